@@ -1,0 +1,1 @@
+"""Cortical morphometry with weighted Fourier series."""

@@ -1,0 +1,1 @@
+"""Spherical harmonics on arrays: basis, transforms, fitting, degree selection, kernels."""

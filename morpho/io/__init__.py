@@ -1,0 +1,1 @@
+"""Files: formats, pipeline layouts and tables."""

@@ -1,0 +1,1 @@
+"""Triangle meshes on arrays: areas, resampling, curvature, smoothing, spherical mapping."""

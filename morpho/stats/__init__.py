@@ -1,0 +1,1 @@
+"""Statistics on arrays: designs, linear and mixed models, and corrections."""

@@ -1,0 +1,1 @@
+"""Voxel grids on arrays: distance, tissue fraction, smoothing, sampling."""
