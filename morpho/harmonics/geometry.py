@@ -1,0 +1,162 @@
+"""Differential geometry of a surface that is given as a series in x, y and z.
+
+Derivatives are taken on the coefficients, along turns about the three axes. Any tangent direction
+is a mixture of those turns, so no formula divides by sin θ and the poles are ordinary points.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from morpho.arrays import Floats
+from morpho.harmonics.basis import degree_of, generators
+from morpho.harmonics.transforms import gauss_grid, synthesize, to_grid
+
+_AXIS_PAIRS = list(combinations_with_replacement(range(3), 2))
+_OUTLINE_DEGREE = 20  # enough of a shape to tell its inside from its outside
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Geometry:
+    """The local shape of a surface at n points of its sphere.
+
+    Attributes
+    ----------
+    metric : (n, 2, 2)
+        The metric tensor in mm², along the sphere's unit vectors of rising θ and φ. Multiply the
+        φ row and column by sin θ for the tensor in the coordinates (θ, φ).
+    area_element : (n,)
+        Surface area in mm² per unit area of the sphere. Its integral is the total area.
+    normals : (n, 3)
+        Outward unit vectors.
+    mean_curvature : (n,)
+        In 1/mm, positive where the surface is convex: 1/r on a sphere.
+    gaussian_curvature : (n,)
+        In 1/mm².
+    """
+
+    metric: Floats
+    area_element: Floats
+    normals: Floats
+    mean_curvature: Floats
+    gaussian_curvature: Floats
+    _coefficients: Floats
+
+    @cached_property
+    def relative_area_element(self) -> Floats:
+        """(n,) area element over the total area; scaling the surface does not change it."""
+        return self.area_element / total_area(self._coefficients)
+
+    @property
+    def principal_curvatures(self) -> Floats:
+        """(n, 2) in 1/mm, the greater first."""
+        mean = self.mean_curvature
+        spread = np.sqrt(np.maximum(mean**2 - self.gaussian_curvature, 0))
+        return np.column_stack([mean + spread, mean - spread])
+
+    def __repr__(self) -> str:
+        return f"<Geometry at {len(self.area_element):,} points>"
+
+
+def geometry(coefficients: Floats, points: Floats) -> Geometry:
+    """The geometry of a weighted (K, 3) series at (n, 3) unit points."""
+    return _geometry(coefficients, synthesize(_derivatives(coefficients, 2), points).T, points)
+
+
+def area_element(coefficients: Floats, points: Floats) -> Floats:
+    """(n,) area element alone, at a third of the cost of `geometry`."""
+    return _length(_area_vectors(synthesize(_derivatives(coefficients, 1), points).T, points))
+
+
+def total_area(coefficients: Floats) -> float:
+    """The surface's area in mm²."""
+    fields, points, weights = _on_grid(_derivatives(coefficients, 1), _rings(coefficients, 2))
+    return float(_length(_area_vectors(fields, points)) @ weights)
+
+
+def enclosed_volume(coefficients: Floats) -> float:
+    """The volume inside the surface in mm³."""
+    return abs(_signed_volume(coefficients))
+
+
+def bending_energy(coefficients: Floats) -> float:
+    """The integral of the squared principal curvatures: 8π for a sphere."""
+    fields, points, weights = _on_grid(_derivatives(coefficients, 2), _rings(coefficients, 4))
+    shape = _geometry(coefficients, fields, points)
+    squares = 4 * shape.mean_curvature**2 - 2 * shape.gaussian_curvature
+    return float((squares * shape.area_element) @ weights)
+
+
+def _rings(coefficients: Floats, per_degree: int) -> int:
+    return max(64, per_degree * degree_of(len(coefficients)))
+
+
+def _on_grid(series: Floats, rings: int) -> tuple[Floats, Floats, Floats]:
+    points, weights = gauss_grid(rings)
+    fields = to_grid(series, rings).reshape(series.shape[1], -1)
+    return fields, points.reshape(-1, 3), np.repeat(weights, points.shape[1])
+
+
+def _signed_volume(coefficients: Floats) -> float:
+    """Negative where the sphere is a mirror image of the surface. The quadrature is exact."""
+    series = np.hstack([_derivatives(coefficients, 1), coefficients])
+    fields, points, weights = _on_grid(series, 3 * degree_of(len(series)) // 2 + 2)
+    return float(_dot(fields[9:], _area_vectors(fields, points)) @ weights) / 3
+
+
+def _derivatives(coefficients: Floats, order: int) -> Floats:
+    """(K, 9) series of the first derivatives; for order 2, (K, 27) with the second after them."""
+    turns = generators(degree_of(len(coefficients)))
+    series = [turn @ coefficients for turn in turns]
+    if order == 2:
+        series += [(turns[a] @ series[b] + turns[b] @ series[a]) / 2 for a, b in _AXIS_PAIRS]
+    return np.hstack(series)
+
+
+def _dot(a: Floats, b: Floats) -> Floats:
+    return np.einsum("in,in->n", a, b)
+
+
+def _length(vectors: Floats) -> Floats:
+    return np.sqrt(_dot(vectors, vectors))
+
+
+def _area_vectors(fields: Floats, points: Floats) -> Floats:
+    """(3, n) normals as long as the area element, pointing out if the sphere is not mirrored."""
+    about_x, about_y, about_z = fields[:9].reshape(3, 3, -1)
+    x, y, z = points.T
+    return (
+        x * np.cross(about_y, about_z, axis=0)
+        + y * np.cross(about_z, about_x, axis=0)
+        + z * np.cross(about_x, about_y, axis=0)
+    )
+
+
+def _geometry(coefficients: Floats, fields: Floats, points: Floats) -> Geometry:
+    x, y, z = points.T
+    phi = np.arctan2(y, x)
+    cos, sin = np.cos(phi), np.sin(phi)
+    # The axes of the turns that move a point south and east along great circles.
+    south = np.array([-sin, cos, np.zeros(len(z))])
+    east = np.array([-z * cos, -z * sin, np.hypot(x, y)])
+    first, second = fields[:9].reshape(3, 3, -1), fields[9:].reshape(6, 3, -1)
+    du, dv = (np.einsum("an,ain->in", axis, first) for axis in (south, east))
+    guu, guv, gvv = _dot(du, du), _dot(du, dv), _dot(dv, dv)
+    normals = np.cross(du, dv, axis=0)
+    area = _length(normals)
+    outward = np.copysign(1, _signed_volume(coefficients[: (_OUTLINE_DEGREE + 1) ** 2]))
+    with np.errstate(divide="ignore", invalid="ignore"):  # a collapsed surface has no normal
+        normals *= outward / area
+        bend = np.empty((3, 3, len(area)))
+        for (a, b), field in zip(_AXIS_PAIRS, second, strict=True):
+            bend[a, b] = bend[b, a] = -_dot(normals, field)
+        bend_u, bend_v = (np.einsum("an,abn->bn", axis, bend) for axis in (south, east))
+        luu, luv, lvv = _dot(south, bend_u), _dot(east, bend_u), _dot(east, bend_v)
+        mean = (gvv * luu - 2 * guv * luv + guu * lvv) / (2 * area**2)
+        gaussian = (luu * lvv - luv**2) / area**2
+    metric = np.column_stack([guu, guv, guv, gvv]).reshape(-1, 2, 2)
+    return Geometry(metric, area, normals.T.copy(), mean, gaussian, coefficients)
