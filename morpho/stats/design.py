@@ -1,0 +1,230 @@
+"""Turn a formula and a table of scans into a design matrix."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from morpho.arrays import Floats, Ints
+from morpho.errors import DesignError
+from morpho.stats.design_factors import (
+    Block,
+    Factor,
+    block_names,
+    column_blocks,
+    design_rows,
+    evaluate_factor,
+)
+from morpho.stats.formula import Formula, formula_variables, parse_formula
+from morpho.stats.formula_expressions import listing
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__ = ["Design", "build_design", "formula_variables", "require_independent"]
+
+_COLLINEAR = 1e-10  # singular value, relative to the largest, of columns scaled to unit length
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A formula evaluated on the scans that have all its covariates.
+
+    Attributes
+    ----------
+    matrix : (n, p)
+    columns : the p names
+    rows : (n,) positions in the table of the scans that were kept
+    dropped : for each other position, the columns that it lacks
+    variables : the table's columns that the formula uses, random term included
+    aliased : the columns that take part in a linear dependency; empty at full rank
+    groups : (n,) codes from 0 of the random term's groups, or None without one
+    slopes : (n,) the covariate of the random slope, or None without one
+    rank : the rank of `matrix`
+    """
+
+    formula: str
+    matrix: Floats = field(repr=False)
+    columns: list[str]
+    rows: Ints = field(repr=False)
+    dropped: dict[int, list[str]]
+    variables: list[str]
+    aliased: list[str]
+    groups: Ints | None = field(repr=False)
+    slopes: Floats | None = field(repr=False)
+    rank: int
+    # What contrasts are built from: the factors, their products, and the kept covariates.
+    factors: list[Factor] = field(repr=False)
+    blocks: list[Block] = field(repr=False)
+    covariates: dict[str, Any] = field(repr=False)
+
+
+def build_design(table: pd.DataFrame, formula: str) -> Design:
+    """Build the design of a formula on a table with a row per scan.
+
+    Scans that lack any covariate of the formula are dropped first, so that centring, knots and
+    levels are those of the scans that are analysed.
+    """
+    parsed = parse_formula(formula, table.columns)
+    variables = parsed.variables
+    missing = table[variables].isna().to_numpy(dtype=bool)
+    incomplete = missing.any(axis=1)
+    rows = np.flatnonzero(~incomplete)
+    dropped = {
+        int(row): [variables[column] for column in np.flatnonzero(missing[row])]
+        for row in np.flatnonzero(incomplete)
+    }
+    if not len(rows):
+        counts = zip(variables, missing.sum(axis=0), strict=True)
+        lacking = listing(f"{name} for {count}" for name, count in counts if count)
+        raise DesignError(
+            f"None of the {len(table)} scans has all the covariates of {formula!r} (missing: "
+            f"{lacking}). Add the scans or values, or take those columns out of the formula."
+        )
+    kept = table.iloc[rows]
+    covariates = {name: _plain(kept[name]) for name in variables}
+    scans = _scan_names(kept, rows)
+    factors = {
+        key: evaluate_factor(each, covariates, scans) for key, each in parsed.factors.items()
+    }
+    blocks = column_blocks(parsed.skeleton, factors) if len(parsed.skeleton) else []
+    width = sum(math.prod(f.values.shape[1] - coded for f, coded in block) for block in blocks)
+    if not width:
+        raise DesignError(f"The formula {formula!r} has no terms. Write '1' for the mean alone.")
+    if width > 4 * len(rows) + 100:  # refuse before allocating it
+        raise _too_few_scans(formula, width, len(rows), len(dropped), list(factors.values()))
+    matrix = design_rows(blocks, {each: each.values for each in factors.values()}, len(rows))
+    columns = [name for block in blocks for name in block_names(block)]
+    null, _ = null_space(matrix)
+    rank = width - len(null)
+    if rank >= len(rows):
+        raise _too_few_scans(formula, width, len(rows), len(dropped), list(factors.values()))
+    aliased = [columns[at] for at in np.flatnonzero(np.linalg.norm(null, axis=0) > 1e-6)]
+    groups, slopes = _random_effects(parsed, covariates, scans)
+    return Design(
+        formula, matrix, columns, rows, dropped, variables, aliased, groups, slopes, rank,
+        list(factors.values()), blocks, covariates,
+    )  # fmt: skip
+
+
+def null_space(matrix: Floats) -> tuple[Floats, Floats]:
+    """Orthonormal rows that span the null space of ``matrix / lengths``, and those lengths.
+
+    Scaling the columns to unit length keeps their units from deciding what is collinear.
+    """
+    lengths = np.linalg.norm(matrix, axis=0)
+    lengths[lengths == 0] = 1
+    wide = matrix.shape[0] < matrix.shape[1]
+    _, singular, directions = np.linalg.svd(matrix / lengths, full_matrices=wide)
+    return directions[np.count_nonzero(singular > _COLLINEAR * singular[0]) :], lengths
+
+
+def _plain(column: pd.Series) -> Any:
+    """A column as an array of floats or of text."""
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(dtype=float)
+    return np.array([str(value) for value in column])
+
+
+def _scan_names(table: pd.DataFrame, rows: Ints) -> list[str]:
+    if "subject" not in table:
+        return [f"row {row}" for row in rows]
+    visits = table["visit"].fillna("") if "visit" in table else [""] * len(table)
+    return [f"{who} {when}".strip() for who, when in zip(table["subject"], visits, strict=True)]
+
+
+def _too_few_scans(
+    formula: str, width: int, count: int, dropped: int, factors: list[Factor]
+) -> DesignError:
+    lost = f" ({dropped} more lack a covariate)" if dropped else ""
+    hints = "".join(
+        f" {factor.name} is treated as a factor with {len(factor.levels)} levels; if it is a "
+        "number, correct the entries of the table that are not."
+        for factor in factors
+        if len(factor.levels) > max(count / 2, 3) and factor.name != "subject"
+    )
+    return DesignError(
+        f"The formula {formula!r} has {width} columns for {count} scans{lost}, which leaves no "
+        f"degrees of freedom for the error. Use fewer terms or more scans.{hints}"
+    )
+
+
+def _random_effects(
+    formula: Formula, covariates: dict[str, Any], scans: list[str]
+) -> tuple[Ints | None, Floats | None]:
+    if formula.group is None:
+        return None, None
+    name = formula.group.text
+    _, first, groups = np.unique(covariates[name], return_index=True, return_inverse=True)
+    if formula.slope is None:
+        return groups, None
+    slope = evaluate_factor(formula.slope, covariates, scans)
+    if slope.values.shape[1] != 1 or slope.categorical:
+        raise DesignError(
+            f"The random slope in {formula.text!r} must be one numeric column, such as years, "
+            f"and {slope.name} is not. Use a numeric time, or (1 | {name})."
+        )
+    slopes = slope.values[:, 0]
+    if len(first) < len(groups) and np.array_equal(slopes, slopes[first][groups]):
+        raise DesignError(
+            f"{slope.name} never changes within a {name}, so {formula.text!r} has no slopes to "
+            f"estimate. Use a covariate that changes between scans, or (1 | {name})."
+        )
+    return groups, slopes
+
+
+def require_independent(design: Design, table: pd.DataFrame, formula: str) -> None:
+    """Refuse a design that takes a subject's scans as independent, or a needless random term."""
+    subjects = np.unique(_plain(table["subject"].iloc[design.rows]), return_inverse=True)[1]
+    counts = np.bincount(subjects)
+    parsed = parse_formula(formula, table.columns)
+    if design.groups is not None and parsed.group is not None:
+        _check_random_term(design, design.groups, parsed.group.text, subjects)
+        return
+    if counts.max() == 1 or _absorbs(design, subjects):
+        return
+    slope = "years" in design.variables and counts.max() > 1
+    if slope:
+        years = design.covariates["years"]
+        slope = years.dtype.kind == "f" and len(set(zip(subjects, years, strict=True))) > len(
+            counts
+        )
+    right = f"{formula.strip()} + ({'1 + years' if slope else '1'} | subject)"
+    raise DesignError(
+        f"{np.count_nonzero(counts > 1)} of {len(counts)} subjects have more than one scan, and "
+        f"the formula {formula!r} would count those as independent, which makes p-values wrong. "
+        f"Use the formula {right!r}, or select one visit per subject."
+    )
+
+
+def _check_random_term(design: Design, groups: Ints, name: str, subjects: Ints) -> None:
+    count = int(groups.max()) + 1
+    if count == len(groups):
+        raise DesignError(
+            f"No {name} has more than one scan among the {len(groups)} that {design.formula!r} "
+            "can use, so its random term cannot be told from the error. Take the random term out."
+        )
+    if subjects.max() + 1 < len(subjects) and not (
+        len(set(zip(groups, subjects, strict=True))) == count == subjects.max() + 1
+    ):
+        raise DesignError(
+            f"Subjects have more than one scan, but the random term of {design.formula!r} is for "
+            f"{name}. Use (1 | subject), and {name} as a fixed term if it is needed."
+        )
+    if _absorbs(design, groups):
+        raise DesignError(
+            f"The fixed terms of {design.formula!r} already give every {name} a mean of their "
+            f"own, which leaves nothing for the random term. Use {name} as fixed or as random."
+        )
+
+
+def _absorbs(design: Design, groups: Ints) -> bool:
+    """Whether the fixed terms can fit any mean for each group."""
+    count = int(groups.max()) + 1
+    if design.rank < count:
+        return False
+    widened = np.column_stack([design.matrix, np.eye(count)[groups]])
+    return widened.shape[1] - len(null_space(widened)[0]) == design.rank
