@@ -47,10 +47,10 @@ def _interpolate(volume: Floats, places: Floats) -> Floats:
             continue
         total = weights = 0.0
         for corner in range(8):
-            a, b, c = corner >> 2, corner >> 1 & 1, corner & 1
+            a, b, c = corner // 4, corner // 2 % 2, corner % 2
             weight = (x if a else 1 - x) * (y if b else 1 - y) * (z if c else 1 - z)
-            if weight > 0 and np.isfinite(value := volume[i + a, j + b, k + c]):
-                total += weight * value
+            if weight > 0 and np.isfinite(volume[i + a, j + b, k + c]):
+                total += weight * volume[i + a, j + b, k + c]
                 weights += weight
         if weights > 0:
             values[point] = total / weights
