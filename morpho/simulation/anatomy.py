@@ -1,0 +1,92 @@
+"""The real brain that a simulation deforms."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from importlib.metadata import distribution
+
+import nibabel
+import numpy as np
+
+from morpho.arrays import Bools, Floats, Ints
+from morpho.mesh.basics import unit
+from morpho.mesh.cortex import cortex_from_gap
+from morpho.mesh.icosphere import icosphere
+from morpho.mesh.resample import interpolation_matrix, sphere_faces
+from morpho.surface import Surface
+
+FSAVERAGE5 = "fsaverage5"
+_WALL_GAP = 1.0  # mm; in an average brain the medial wall's edge is blurred
+
+
+@dataclass(frozen=True, eq=False)
+class Hemisphere:
+    """Paired (n, 3) vertices in mm, their unit sphere and the affine to the common space."""
+
+    white: Floats
+    pial: Floats
+    faces: Ints
+    sphere: Floats
+    cortex: Bools
+    affine: Floats
+
+    def __post_init__(self) -> None:
+        self.cortex.flags.writeable = False  # every scan hands out this one array
+
+    @cached_property
+    def middle(self) -> Floats:
+        return (self.white + self.pial) / 2
+
+    @cached_property
+    def common_middle(self) -> Floats:
+        return self.middle @ self.affine[:3, :3].T + self.affine[:3, 3]
+
+    @cached_property
+    def thickness(self) -> Floats:
+        return np.linalg.norm(self.pial - self.white, axis=1)
+
+    def surface(self, vertices: Floats) -> Surface:
+        """This mesh and sphere with other vertices."""
+        return self._mesh._with_vertices(vertices)
+
+    @cached_property
+    def _mesh(self) -> Surface:
+        return Surface(self.white, self.faces, sphere=self.sphere)
+
+
+def load_anatomy(
+    source: str | os.PathLike[str], parts: Sequence[str], resolution: int | None
+) -> dict[str, Hemisphere]:
+    """Hemispheres of fsaverage5 or a FreeSurfer subject folder, on their mesh or an icosphere."""
+    if source == FSAVERAGE5:
+        return {part: _fsaverage5(part, resolution or 5) for part in parts}
+    whole = _subject(source, parts)
+    return whole if resolution is None else {p: _resampled(whole[p], resolution) for p in parts}
+
+
+@cache
+def _fsaverage5(part: str, level: int) -> Hemisphere:
+    """From the files in nilearn's wheel, without the second that importing nilearn takes."""
+    folder = distribution("nilearn").locate_file("nilearn/datasets/data/fsaverage5")
+    (white, faces), (pial, _), (sphere, _) = (
+        nibabel.GiftiImage.from_filename(f"{folder}/{name}_{part}.gii.gz").agg_data()
+        for name in ("white", "pial", "sphere")
+    )
+    cortex = cortex_from_gap(white, pial, faces, _WALL_GAP)
+    count = 10 * 4**level + 2  # the mesh begins with the vertices of each coarser icosphere
+    if count < len(white):
+        faces = sphere_faces(sphere[:count])
+    white, pial = white[:count].astype(np.float64), pial[:count].astype(np.float64)
+    return Hemisphere(white, pial, faces, unit(sphere[:count]), cortex[:count], np.eye(4))
+
+
+def _resampled(whole: Hemisphere, level: int) -> Hemisphere:
+    points, faces = icosphere(level)
+    matrix = interpolation_matrix(whole.sphere, whole.faces, points)
+    cortex = matrix @ whole.cortex.astype(np.float64) > 0.5
+    return Hemisphere(
+        matrix @ whole.white, matrix @ whole.pial, faces, points, cortex, whole.affine
+    )
