@@ -1,0 +1,99 @@
+"""Telling which pipeline made a folder, and listing its scans."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter, defaultdict
+from pathlib import Path
+
+from morpho.errors import InputError
+from morpho.io.files import PathLike, as_path
+from morpho.io.layouts import bids, civet, freesurfer, hcp
+from morpho.io.layouts.folders import SphereOption, subfolders
+from morpho.io.layouts.records import Discovery, ScanFiles
+
+LAYOUTS = {"freesurfer": freesurfer, "bids": bids, "hcp": hcp, "civet": civet}
+_EXAMPLES = {
+    "freesurfer": "<id>/surf/lh.white (FreeSurfer)",
+    "bids": "sub-<id>/anat/*_hemi-L_pial.surf.gii (BIDS)",
+    "hcp": "<id>/T1w/fsaverage_LR32k (HCP)",
+    "civet": "<id>/surfaces/*.obj (CIVET)",
+}
+
+
+def discover(source: PathLike, layout: str | None = None, sphere: SphereOption = None) -> Discovery:
+    """List the scans of a pipeline's folder, or of one subject's. No mesh is read.
+
+    Parameters
+    ----------
+    layout
+        "freesurfer", "bids", "hcp" or "civet"; by default it is detected.
+    sphere
+        For CIVET and HCP, the shared sphere: a file, or a dict of files by part. Otherwise the
+        name of another registration: "fsLR" or "msmsulc" (BIDS), "MSMAll" (HCP), or what stands
+        for "sphere.reg" in FreeSurfer's file names.
+    """
+    folder = Path(os.path.abspath(as_path(source)))
+    if layout is not None and layout not in LAYOUTS:
+        raise InputError(f"The layout {layout!r} is unknown. Give one of {', '.join(LAYOUTS)}.")
+    if not os.path.isdir(folder):
+        cause = "it is a file" if os.path.exists(folder) else "there is no such folder"
+        raise InputError(f"{source}: {cause}. Give the folder that holds the subjects' folders.")
+    present = _layouts_in(folder, [layout] if layout else list(LAYOUTS))
+    if len(present) > 1:
+        raise InputError(
+            f"{source} holds scans of several layouts ({', '.join(present)}). Name the one to take."
+        )
+    if not present:
+        raise InputError(_nothing_found(folder, layout))
+    found = LAYOUTS[present[0]].find(folder, sphere)
+    _refuse_repeats(found)
+    return found
+
+
+def _layouts_in(folder: Path, names: list[str]) -> list[str]:
+    if own := [name for name in names if LAYOUTS[name].holds_scan(folder)]:
+        return own
+    inner = [path for path in subfolders(folder) if not path.name.startswith("fsaverage")]
+    return [name for name in names if any(map(LAYOUTS[name].holds_scan, inner))]
+
+
+def _nothing_found(folder: Path, layout: str | None) -> str:
+    wanted = _EXAMPLES[layout] if layout else ", ".join(_EXAMPLES.values())
+    message = f"{folder} holds no scans: nothing in it is like {wanted}."
+    if not os.access(folder, os.R_OK | os.X_OK):
+        return f"{folder} may not be read. Check its permissions."
+    if others := _layouts_in(folder, list(LAYOUTS)):
+        return f"{message} Its layout is {others[0]}; add it as that."
+    nearby = subfolders(folder)[:50]
+    nearby += [path for name in ("derivatives", "sourcedata") for path in subfolders(folder / name)]
+    nearby += [folder.parent] * (folder.name in ("surf", "anat", "surfaces", "T1w"))
+    if hints := [str(path) for path in nearby if _layouts_in(path, list(LAYOUTS))]:
+        return f"{message} Try {' or '.join(hints[:4])}."
+    return f"{message} Give the folder that holds the subjects' folders."
+
+
+def _refuse_repeats(found: Discovery) -> None:
+    """Move scans to `broken` if they share a name, or one file as their white surface."""
+    names = Counter((scan.subject, scan.visit) for scan in found.scans)
+    owners: dict[tuple[int, int], list[ScanFiles]] = defaultdict(list)
+    for scan in found.scans:
+        try:
+            status = scan.files[f"{scan.parts[0]}/white"].stat()
+        except OSError:
+            continue  # loading will say why
+        if status.st_ino:  # some network file systems number no files
+            owners[status.st_dev, status.st_ino].append(scan)
+    reasons = {
+        id(scan): f"one surface file is given for {' and '.join(other.name for other in scans[:4])}"
+        ", which would count one anatomy as several. Process each visit by itself, or keep one."
+        for scans in owners.values()
+        if len(scans) > 1
+        for scan in scans
+    }
+    for scan in found.scans:
+        if names[scan.subject, scan.visit] > 1:
+            folder = scan.files[f"{scan.parts[0]}/white"].parent
+            reasons[id(scan)] = f"another folder than {folder} has a scan of this name. Keep one."
+    found.broken += [(scan.name, reasons[id(scan)]) for scan in found.scans if id(scan) in reasons]
+    found.scans = [scan for scan in found.scans if id(scan) not in reasons]
