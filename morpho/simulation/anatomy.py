@@ -12,6 +12,8 @@ import nibabel
 import numpy as np
 
 from morpho.arrays import Bools, Floats, Ints
+from morpho.errors import InputError
+from morpho.io.layouts import discover, load_scan
 from morpho.mesh.basics import unit
 from morpho.mesh.cortex import cortex_from_gap
 from morpho.mesh.icosphere import icosphere
@@ -81,6 +83,31 @@ def _fsaverage5(part: str, level: int) -> Hemisphere:
         faces = sphere_faces(sphere[:count])
     white, pial = white[:count].astype(np.float64), pial[:count].astype(np.float64)
     return Hemisphere(white, pial, faces, unit(sphere[:count]), cortex[:count], np.eye(4))
+
+
+def _subject(folder: str | os.PathLike[str], parts: Sequence[str]) -> dict[str, Hemisphere]:
+    found = discover(folder, "freesurfer")
+    if found.broken or len(found.scans) != 1:
+        why = found.broken[0][1] if found.broken else f"it holds {len(found.scans)} scans."
+        raise InputError(f"{folder} is no anatomy: {why} Give one complete subject's folder.")
+    scan = load_scan(found.scans[0])
+    if scan.affine is None:
+        raise InputError(
+            f"{folder} has no usable mri/transforms/talairach.xfm, which places the effects in "
+            "MNI305. Give a subject that has one."
+        )
+    anatomy = {}
+    for part in parts:
+        one = scan.parts.get(part)
+        if one is None or one.sphere is None:
+            raise InputError(
+                f"{folder} has no {part} hemisphere with a sphere.reg. Give a subject that has "
+                "one, or leave it out of parts."
+            )
+        white, pial = one.white.astype(np.float64), one.pial.astype(np.float64)
+        cortex = cortex_from_gap(white, pial, one.faces) if one.cortex is None else one.cortex
+        anatomy[part] = Hemisphere(white, pial, one.faces, unit(one.sphere), cortex, scan.affine)
+    return anatomy
 
 
 def _resampled(whole: Hemisphere, level: int) -> Hemisphere:

@@ -108,7 +108,7 @@ class Simulation:
     groups: Mapping[str, int] = field(default_factory=lambda: {"control": 12, "patient": 12})
     _: KW_ONLY
     affected: str | None = None
-    thinning: float = 0.6
+    thinning: float = 0.7
     centre: Sequence[float] | None = None
     radius: float = 25.0
     expansion: float = 0.0

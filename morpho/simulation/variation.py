@@ -21,13 +21,13 @@ AGEING = -0.005  # mm of thickness a year
 _SUBJECT = (0.08, 0.15)
 _SLOPE = (0.01, 0.01)  # a year
 _VISIT = (0.02, 0.05)
-_WARP, _VISIT_WARP = 1.5, 0.1  # mm along each axis
+_WARP, _VISIT_WARP = 0.8, 0.1  # mm along each axis
 _SIZE, _SHAPE = 0.03, 0.02  # relative, of the whole head
 _TURN, _SHIFT = np.radians(4), 6.0  # of the head in the scanner; radians and mm
 
 _SEX_DIFFERENCE = 0.04  # relative, in the head's length
 _WAVES = 48
-_WAVELENGTHS = (50.0, 150.0)  # mm
+_WAVELENGTHS = (60.0, 200.0)  # mm
 _SIDES = ("left", "right")
 
 
