@@ -59,7 +59,9 @@ def followers(design: Design, factor: Factor) -> list[Factor]:
     return [
         other
         for other in design.factors
-        if other is not factor and factor.variables[0] in other.variables and not other.levels
+        if other is not factor
+        and factor.variables[0] in other.variables
+        and not (other.levels or is_linear(design, other))  # a rescaled copy is an alias
     ]
 
 

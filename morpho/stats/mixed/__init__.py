@@ -1,0 +1,1 @@
+"""Linear mixed models at every point, with a random intercept or slope per subject."""
