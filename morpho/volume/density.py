@@ -6,7 +6,6 @@ import numpy as np
 
 from morpho.arrays import Floats
 from morpho.errors import InputError
-from morpho.runtime.threads import thread_map
 from morpho.volume.distance import nearest_distance
 from morpho.volume.grid import Grid, checked_points
 
@@ -34,7 +33,7 @@ def distance_density(grid: Grid, white: Floats, pial: Floats, model: str = "dist
         raise InputError(f"The density model is {model!r}; give 'distance' or 'product'.")
     white, pial = checked_points(white), checked_points(pial)
     cap = 1.001 * (_cap_for_mean(white, pial) if model == "distance" else _REACH)
-    inner, outer = thread_map(lambda points: nearest_distance(grid, points, cap), (white, pial))
+    inner, outer = nearest_distance(grid, white, cap), nearest_distance(grid, pial, cap)
     reached = (inner < np.float32(cap)) & (outer < np.float32(cap))
     if model == "distance":
         inner += outer

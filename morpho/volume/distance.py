@@ -1,6 +1,6 @@
 """Exact distances from voxel centres to the nearest of many points, up to a cap.
 
-Each point lowers the squared distances in the ball around it, a whole row of voxels at a time.
+Each point lowers the squared distances in the ball around it, a tile of voxels at a time.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from morpho.arrays import Bools, Floats, Ints
 from morpho.errors import InputError
 from morpho.runtime.threads import thread_map
 from morpho.volume.grid import Grid, checked_points, slabs
-from morpho.volume.simd import LANES, lower_row
+from morpho.volume.simd import LANES, SIDE, lower_tile
 
 
 def nearest_distance(grid: Grid, points: Floats, cap: float = 10.0) -> Floats:
@@ -44,7 +44,7 @@ def near(grid: Grid, points: Floats, radius: float) -> Bools:
 
 @njit(cache=True, nogil=True)
 def _in_cache_order(places: Floats, low: Floats, high: Floats) -> Ints:
-    """Indices of the (3, n) places inside a box, sorted so that neighbours touch the same rows."""
+    """Indices of the (3, n) places inside a box, sorted so that neighbours touch the same tiles."""
     width = int(high[1] - low[1]) + 1
     cells = np.zeros(places.shape[1], np.int64)
     starts = np.zeros((int(high[0] - low[0]) + 1) * width + 2, np.int64)
@@ -67,34 +67,38 @@ def _in_cache_order(places: Floats, low: Floats, high: Floats) -> Ints:
 def _fill(distance: Floats, first: int, places: Floats, size: Floats, cap: float) -> None:
     """Fill a slab that starts at plane `first`. Places are (3, n) voxel indices."""
     nx, ny, nz = distance.shape
-    stride = nz + LANES  # a row of lanes may run past the last voxel
-    squared = np.full(nx * ny * stride, cap * cap * 1.01, np.float32)
+    tiles_y, tiles_z = -(-ny // SIDE), -(-nz // SIDE)
+    # Laid out as (tiles_y, tiles_z, nx, SIDE, SIDE), with each tile in one cache line.
+    squared = np.full((tiles_y * tiles_z * nx + 1) * LANES, cap * cap * 1.01, np.float32)
+    squared = squared[-np.int64(squared.ctypes.data // 4) % LANES :]
     reach, low, high = np.empty(3), np.empty(3), np.empty(3)
     for axis in range(3):
         start = first if axis == 0 else 0
         reach[axis] = cap / size[axis]
         low[axis] = start - reach[axis]
         high[axis] = start + distance.shape[axis] - 1 + reach[axis]
-    along_y, along_z = np.empty(ny, np.float32), np.empty(LANES, np.float32)
+    along_x = np.empty(nx, np.float32)
+    size_y, size_z = np.float32(size[1]), np.float32(size[2])
 
     for point in _in_cache_order(places, low, high):
         x, y, z = places[0, point], places[1, point], places[2, point]
         i0, i1 = max(int(x - reach[0] + 1), first), min(int(x + reach[0]) + 1, first + nx)
-        j0, j1 = max(int(y - reach[1] + 1), 0), min(int(y + reach[1]) + 1, ny)
-        k0, k1 = max(int(z - reach[2] + 1), 0), min(int(z + reach[2]) + 1, nz)
-        for j in range(j1 - j0):
-            along_y[j] = ((j0 + j - y) * size[1]) ** 2
-        for k in range(k0, k1, LANES):
-            for lane in range(LANES):
-                along_z[lane] = ((k + lane - z) * size[2]) ** 2
-            for i in range(i0, i1):
-                along_x = np.float32(((i - x) * size[0]) ** 2)
-                corner = ((i - first) * ny + j0) * stride + k
-                for j in range(j1 - j0):
-                    lower_row(squared, corner + j * stride, along_z, along_x + along_y[j])
+        j0, j1 = max(int(y - reach[1] + 1), 0), min(int(y + reach[1]), ny - 1)
+        k0, k1 = max(int(z - reach[2] + 1), 0), min(int(z + reach[2]), nz - 1)
+        for i in range(i1 - i0):
+            along_x[i] = ((i0 + i - x) * size[0]) ** 2
+        for tile_y in range(j0 // SIDE, j1 // SIDE + 1):
+            to_y = np.float32((tile_y * SIDE - y) * size[1])
+            for tile_z in range(k0 // SIDE, k1 // SIDE + 1):
+                to_z = np.float32((tile_z * SIDE - z) * size[2])
+                start = ((tile_y * tiles_z + tile_z) * nx + i0 - first) * LANES
+                for i in range(i1 - i0):
+                    lower_tile(squared, start + i * LANES, along_x[i], to_y, size_y, to_z, size_z)
 
     for i in range(nx):
         for j in range(ny):
-            row = squared[(i * ny + j) * stride :]
+            row = squared[(j // SIDE * tiles_z * nx + i) * LANES + j % SIDE * SIDE :]
             for k in range(nz):
-                distance[i, j, k] = min(np.sqrt(row[k]), np.float32(cap))
+                distance[i, j, k] = row[np.uint64(k // SIDE * nx * LANES + k % SIDE)]
+            for k in range(nz):
+                distance[i, j, k] = min(np.sqrt(distance[i, j, k]), np.float32(cap))

@@ -47,18 +47,19 @@ def tissue_fraction(grid: Grid, parts: Sequence[tuple[Floats, Floats, Ints, Bool
     if not parts:
         return fraction
     slant = int(np.clip(round(grid.voxel_size[:2].max() / _RAY_SPACING), 2, 8))
+    rays = slant**2 + 1
     shells = [_shell(grid, slant, *part) for part in parts]
 
     def fill(slab: tuple[int, int]) -> None:
         shape = (slab[1] - slab[0], *grid.shape[1:])
-        count, crossings = 0, np.empty((4 * (slant**2 + 1) * shape[0] * shape[1] * 2, 2), np.int64)
+        count, crossings = 0, np.empty((8 * rays * shape[0] * shape[1], 2), np.int64)
         for number, (vertices, faces, cortex, outward) in enumerate(shells):
             for surface, entering in zip(vertices, (not outward, outward), strict=True):
                 job = (surface, faces, cortex, 2 * number + entering, slant, slab[0], shape)
                 while (end := _cross(*job, crossings, count)) >= len(crossings):
                     crossings = np.vstack([crossings[:count], np.empty((2 * end, 2), np.int64)])
                 count = end
-        _share_out(crossings[:count], len(parts), slant**2 + 1, fraction[slab[0] : slab[1]])
+        _share_out(crossings[:count], len(parts), rays, fraction[slab[0] : slab[1]])
 
     list(thread_map(fill, slabs(grid.shape[0])))
     return fraction
