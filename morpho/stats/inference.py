@@ -1,0 +1,219 @@
+"""Inference on maps: `analyse` each scale, then `correct` them together."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from morpho.arrays import Floats, Ints, Matrix
+from morpho.errors import DesignError, InputError
+from morpho.runtime.resources import Resources
+from morpho.runtime.threads import running
+from morpho.stats import corrections
+from morpho.stats.corrections import CORRECTIONS, RANDOM_FIELD, RESAMPLED, Corrected
+from morpho.stats.domain import Domain
+from morpho.stats.field import Field
+from morpho.stats.fitting import fit_field
+from morpho.stats.models.base import Model, Resampler
+from morpho.stats.permutation import PermutationTest, enhancers
+from morpho.stats.relabelling import Plan
+from morpho.stats.streaming import Stream
+from morpho.stats.tails import check_tail, count_tails
+
+__all__ = ["CORRECTIONS", "Corrected", "Field", "Inference", "analyse", "check", "correct"]
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    """How to test a map.
+
+    Parameters
+    ----------
+    correction
+        By permutation: "permutation" (peak height), "cluster" (extent), "cluster-mass" or "tfce".
+        By random field theory: "rft" (peak height) or "rft-cluster". Or "fdr", or "none".
+    permutations
+        Random relabellings. If no more than this exist, all are used and p is exact.
+    tail
+        "two-sided", "greater" or "less".
+    cluster_threshold
+        The uncorrected p, in that tail, below which points form clusters.
+    blocks : (n_scans,) int, optional
+        Scans are exchanged only within a block...
+    whole_blocks
+        ...or blocks are exchanged as units, among those of equal size.
+    fwhm
+        A fixed smoothness in mm for random field theory, in place of the residuals' own.
+    """
+
+    correction: str = "permutation"
+    permutations: int = 5000
+    seed: int = 0
+    tail: str = "two-sided"
+    cluster_threshold: float = 0.001
+    blocks: Ints | None = None
+    whole_blocks: bool = False
+    fwhm: float | None = None
+
+    def __post_init__(self) -> None:
+        check_tail(self.tail)
+        if self.correction not in CORRECTIONS:
+            self._refuse("correction", f"one of {', '.join(map(repr, CORRECTIONS))}")
+        for name, least in [("permutations", 1), ("seed", 0)]:
+            value = getattr(self, name)
+            if not isinstance(value, Integral) or isinstance(value, bool) or value < least:
+                self._refuse(name, f"a whole number, {least} or more")
+            object.__setattr__(self, name, int(value))
+        if not _between(self.cluster_threshold, 0, 0.5):
+            self._refuse("cluster_threshold", "a p-value between 0 and 0.5, such as 0.001")
+        if self.fwhm is not None and not _between(self.fwhm, 0, np.inf):
+            self._refuse("fwhm", "a positive width in mm, or None to estimate it")
+        if self.blocks is not None:
+            blocks = np.array(self.blocks)
+            if blocks.ndim != 1 or blocks.dtype.kind not in "iub":
+                raise InputError(
+                    f"blocks is {blocks.dtype}, shaped {blocks.shape}; give one integer per scan."
+                )
+            object.__setattr__(self, "blocks", blocks.astype(np.int64))
+        elif self.whole_blocks:
+            raise InputError(
+                "whole_blocks is set, but there are no blocks; say which scans form one."
+            )
+
+    def _refuse(self, name: str, needed: str) -> None:
+        raise InputError(f"{name} is {getattr(self, name)!r}; give {needed}.")
+
+    def settings(self) -> dict[str, Any]:
+        """The choices that affect this correction's results, as plain JSON values."""
+        chosen: dict[str, Any] = {"correction": self.correction, "tail": self.tail}
+        if "cluster" in self.correction:
+            chosen["cluster_threshold"] = float(self.cluster_threshold)
+        if self.correction in RANDOM_FIELD and self.fwhm is not None:
+            chosen["fwhm"] = float(self.fwhm)
+        if self.correction in RESAMPLED:
+            chosen |= {"permutations": self.permutations, "seed": self.seed}
+        if self.blocks is not None:
+            digest = hashlib.sha256(self.blocks.astype("<i8").tobytes()).hexdigest()
+            chosen |= {"blocks": digest[:16], "whole_blocks": bool(self.whole_blocks)}
+        return chosen
+
+
+def _between(value: Any, low: float, high: float) -> bool:
+    return isinstance(value, Real) and low < float(value) < high
+
+
+def check(model: Model, inference: Inference) -> None:
+    """Raise now what `analyse` would raise about this model and inference, before any long work."""
+    _resampler(model, inference)
+
+
+def _resampler(model: Model, inference: Inference) -> Resampler | None:
+    if model.kind == "F" and inference.tail != "two-sided":
+        raise DesignError(
+            f"tail is {inference.tail!r}, but an F test has no direction. Leave the tail "
+            "two-sided, or test a single difference or slope of one measure."
+        )
+    if inference.blocks is not None and len(inference.blocks) != model.n_scans:
+        raise InputError(
+            f"blocks has {len(inference.blocks)} entries for {model.n_scans} scans; give one each."
+        )
+    if inference.correction not in RESAMPLED:
+        return None
+    return model.resampler(
+        Plan(inference.permutations, inference.seed, inference.blocks, inference.whole_blocks)
+    )
+
+
+def analyse(
+    model: Model, data: Matrix | Sequence[Matrix], domain: Domain, inference: Inference
+) -> Field:
+    """Fit and test one scale. Every scale gets the same relabellings.
+
+    `data` is (n_scans, n_points), or a list of such matrices if the model takes several measures.
+    Points that are constant, not finite in some scan, or fitted exactly are left untested.
+    """
+    measures = list(data) if isinstance(data, Sequence) else [data]
+    model = model.for_measures(len(measures))
+    for measure in measures:
+        if tuple(measure.shape) != (model.n_scans, domain.n_points):
+            raise InputError(
+                f"The data are shaped {tuple(measure.shape)}, but the design has {model.n_scans} "
+                f"scans and the search region {domain.n_points} points; give a row for each scan "
+                "and a column for each point."
+            )
+    with running(Resources()):
+        resampler, stream = _resampler(model, inference), Stream(measures)
+        smooth = inference.correction in RANDOM_FIELD
+        field, residuals = fit_field(model, stream, inference.tail, smooth and not inference.fwhm)
+        field = replace(field, notes={"settings": inference.settings()})
+        if resampler is not None:
+            return _with_null(field, resampler, stream, domain, inference)
+        if smooth:
+            return _with_resels(field, residuals, model.roughness, domain, inference)
+        return field
+
+
+def _with_null(
+    field: Field, resampler: Resampler, stream: Stream, domain: Domain, inference: Inference
+) -> Field:
+    relabellings, tail = resampler.relabellings, inference.tail
+    test = PermutationTest(resampler, stream, field.stat, tail)
+    evidence: Floats
+    null: Floats
+    if not field.n_tested:
+        evidence, null = field.stat, np.zeros(relabellings.count)
+    elif inference.correction == "permutation":
+        evidence, null = test.peaks()
+    else:
+        threshold = resampler.threshold(inference.cluster_threshold / count_tails(field.kind, tail))
+        evidence, null = test.maps(*enhancers(inference.correction, domain, tail, threshold))
+    notes = {
+        "scheme": relabellings.name,
+        "procedure": resampler.procedure,
+        "exhaustive": relabellings.exhaustive,
+    }
+    return replace(field, evidence=evidence, null=null, notes=field.notes | notes)
+
+
+def _with_resels(
+    field: Field, residuals: Floats | None, roughness: float, domain: Domain, inference: Inference
+) -> Field:
+    from morpho.stats.resels import ROUGHNESS, count_resels, measure_region
+    from morpho.stats.tables import find_clusters
+
+    tested = ~np.isnan(field.stat)
+    if residuals is None:
+        assert inference.fwhm is not None
+        places, scale = domain.coordinates, roughness / inference.fwhm**2
+    else:
+        places, scale = residuals, roughness / ROUGHNESS
+    resels, shares = count_resels(domain, tested, places, scale)
+    fwhm = inference.fwhm
+    if fwhm is None and resels[-1] > 0:
+        extent = measure_region(domain, tested)
+        fwhm = (extent / resels[-1]) ** (1 / domain.dimension) * roughness**0.5
+    evidence = None
+    if inference.correction == "rft-cluster":
+        labels = find_clusters(field.stat, field.p < inference.cluster_threshold, domain)
+        evidence = np.where(labels > 0, np.bincount(labels, shares)[labels], np.nan)
+    notes = field.notes | {"fwhm": None if fwhm is None else float(fwhm)}
+    return replace(field, resels=resels, evidence=evidence, notes=notes)
+
+
+def correct(fields: Sequence[Field], domain: Domain, inference: Inference) -> Corrected:
+    """Correct for the search over all points, both tails if two-sided, and all the fields."""
+    if not fields:
+        raise InputError("There are no maps to correct; give at least one scale.")
+    for field in fields:
+        if field.notes["settings"] != inference.settings() or len(field.stat) != domain.n_points:
+            raise InputError(
+                f"A map of {len(field.stat):,} points was analysed with {field.notes['settings']}, "
+                f"and cannot be corrected on {domain.n_points:,} points with "
+                f"{inference.settings()}. Analyse it again."
+            )
+    return corrections.apply(fields, domain, inference.settings())

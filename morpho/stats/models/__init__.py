@@ -1,0 +1,19 @@
+"""The models that `morpho.stats.inference.analyse` fits at every point."""
+
+from morpho.stats.models.base import Model
+from morpho.stats.models.correlation import (
+    CorrelationDifferenceModel,
+    CorrelationModel,
+    partial_correlation,
+)
+from morpho.stats.models.hotelling import HotellingModel
+from morpho.stats.models.linear import LinearModel
+
+__all__ = [
+    "CorrelationDifferenceModel",
+    "CorrelationModel",
+    "HotellingModel",
+    "LinearModel",
+    "Model",
+    "partial_correlation",
+]

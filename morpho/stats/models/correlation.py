@@ -1,0 +1,214 @@
+"""Partial correlations: between two measures, and their difference between two groups."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from morpho.arrays import Bools, Floats, Ints
+from morpho.errors import DesignError
+from morpho.stats.models.base import (
+    Fit,
+    Model,
+    Resampler,
+    above,
+    height_of,
+    residuals_of,
+    squares,
+    unit_residuals,
+)
+from morpho.stats.models.partition import checked_matrix, moving_span, require_df, span
+from morpho.stats.relabelling import Plan, Shuffles, untestable
+
+_NEARLY_ONE = 1 - 1e-13  # a correlation beyond this is perfect, and has no finite statistic
+
+
+def partial_correlation(t: Floats, df: float | Floats) -> Floats:
+    """The partial correlation of a measure with the term whose t statistic this is."""
+    return t / np.sqrt(t * t + df)
+
+
+def _with_intercept(nuisance: Floats) -> Floats:
+    nuisance = checked_matrix(nuisance)
+    return np.column_stack([np.ones(len(nuisance)), nuisance])
+
+
+def _imperfect(correlation: Floats) -> Floats:
+    return np.where(np.abs(correlation) < _NEARLY_ONE, correlation, np.nan)
+
+
+class CorrelationModel(Model):
+    """The correlation across scans of two measures, given an intercept and `nuisance` (n, p).
+
+    The effect and the effect size are r, and the statistic is its t.
+    """
+
+    kind = "t"
+    n_measures = 2
+    roughness = 2.0  # both measures vary from point to point
+
+    def __init__(self, nuisance: Floats) -> None:
+        self.basis = span(_with_intercept(nuisance))
+        self.n_scans, rank = self.basis.shape
+        require_df(self.n_scans - rank - 1, 1, self.n_scans)
+        self.df = float(self.n_scans - rank - 1)
+
+    def fit(self, measures: Sequence[Floats], floors: Sequence[Floats]) -> Fit:
+        first, second = (residuals_of(values, self.basis) for values in measures)
+        first /= np.sqrt(above(squares(first), floors[0]))
+        second /= np.sqrt(above(squares(second), floors[1]))
+        r = _imperfect(np.einsum("ij,ij->j", first, second))
+        se = np.sqrt((1 - r * r) / self.df)
+        return Fit(r / se, r, se, r, [first, second])
+
+    def resampler(self, plan: Plan) -> Resampler:
+        return _Repairing(self, plan)
+
+
+class _Repairing(Resampler):
+    """Freedman–Lane with the second measure as the tested column, another at every point."""
+
+    def __init__(self, model: CorrelationModel, plan: Plan) -> None:
+        shuffles = Shuffles(plan, np.arange(model.n_scans, dtype=float)[:, None])
+        if not shuffles.count:
+            raise untestable(plan)
+        super().__init__(model, shuffles)
+        self._basis = model.basis
+        self._moving = moving_span(model.basis, shuffles).astype(np.float32)
+
+    def prepare(self, measures: Sequence[Floats]) -> Floats:
+        return np.array([unit_residuals(values, self._basis) for values in measures], np.float32)
+
+    def draw(self, batch: int) -> tuple[Ints, Floats]:
+        return self.relabellings.batch(batch), self.relabellings.apply(self._moving, batch)
+
+    def heights(self, prepared: Floats, drawn: tuple[Ints, Floats]) -> Floats:
+        from morpho.stats.models.kernels import paired_products
+
+        orders, nuisance = drawn
+        refitted = nuisance @ prepared[0]
+        left = np.maximum(1 - 1e-6 - np.einsum("cbm,cbm->bm", refitted, refitted), 1e-7)
+        r = paired_products(prepared[0], prepared[1], orders) / np.sqrt(left)
+        return height_of(r, self._tested.df)
+
+
+class _Group:
+    """One group's scans, with its nuisance model removed from the score."""
+
+    def __init__(self, rows: Ints, nuisance: Floats, score: Floats, name: str) -> None:
+        self.rows = rows
+        self.basis = span(nuisance[rows])
+        self.df = len(rows) - self.basis.shape[1]
+        require_df(self.df, 3, len(rows), f"The {name} group's design")
+        residual = residuals_of(score[rows], self.basis)
+        if residual @ residual <= 1e-20 * (score[rows] @ score[rows]):
+            raise DesignError(
+                f"In the {name} group the score is constant, or follows from the covariates, so "
+                "it has no correlation. Choose another score, or drop that covariate."
+            )
+        self.score = residual / np.linalg.norm(residual)
+
+    def uncorrelated(self) -> tuple[Ints, Floats, Floats]:
+        """Theil's BLUS residuals: `df` uncorrelated ones, each close to one scan's own.
+
+        Returns ``(kept, axes, gains)``. With e the kept scans' residuals, they are
+        ``e + (axes * gains) @ axes.T @ e``.
+        """
+        from scipy.linalg import qr
+
+        kept = np.sort(qr(self.basis.T, mode="r", pivoting=True)[1][self.basis.shape[1] :])
+        axes, values, _ = np.linalg.svd(self.basis[kept], full_matrices=False)
+        return kept, axes, 1 / np.sqrt(1 - values**2) - 1
+
+
+class CorrelationDifferenceModel(Model):
+    """The first group's partial correlation of a measure with a score, less the second's.
+
+    An intercept and `nuisance` (n, p) are fitted in each group apart. The statistic is Fisher's z.
+    The effect is the difference of the two r, and the effect size is Cohen's q: the difference of
+    their inverse hyperbolic tangents.
+    """
+
+    kind = "z"
+    df = np.inf
+
+    def __init__(self, nuisance: Floats, score: Floats, in_first_group: Bools) -> None:
+        nuisance = _with_intercept(nuisance)
+        score, first = np.asarray(score, np.float64), np.asarray(in_first_group, bool)
+        self.n_scans = len(nuisance)
+        if not score.shape == first.shape == (self.n_scans,) or not np.isfinite(score).all():
+            raise DesignError(
+                f"The scores are shaped {score.shape} and the groups {first.shape}; give one "
+                f"finite score and one group for each of the {self.n_scans} scans."
+            )
+        self.groups = [
+            _Group(np.flatnonzero(members), nuisance, score, name)
+            for members, name in [(first, "first"), (~first, "second")]
+        ]
+        self.spread = sum(1 / (group.df - 2) for group in self.groups) ** 0.5
+
+    def fit(self, measures: Sequence[Floats], floors: Sequence[Floats]) -> Fit:
+        noise = np.empty_like(measures[0])
+        correlations, variances = [], []
+        for group in self.groups:
+            residuals = residuals_of(measures[0][group.rows], group.basis)
+            residuals /= np.sqrt(above(squares(residuals), floors[0]))
+            r = _imperfect(group.score @ residuals)
+            noise[group.rows] = (residuals - np.outer(group.score, r)) / np.sqrt(1 - r * r)
+            correlations.append(r)
+            variances.append((1 - r * r) ** 2 / (group.df - 2))
+        first, second = correlations
+        q = np.arctanh(first) - np.arctanh(second)
+        return Fit(q / self.spread, first - second, np.sqrt(sum(variances)), q, [noise])
+
+    def resampler(self, plan: Plan) -> Resampler:
+        return _Regrouping(self, plan)
+
+
+class _Regrouping(Resampler):
+    """Moves (measure, score) pairs between the groups, so that a shared correlation survives.
+
+    The pairs are first freed of their group's covariates, means and variances, in which the
+    groups may differ under the null.
+    """
+
+    procedure = "standardised residual pairs"
+
+    def __init__(self, model: CorrelationDifferenceModel, plan: Plan) -> None:
+        self._groups = [(group, *group.uncorrelated()) for group in model.groups]
+        self._spread = model.spread
+        rows = np.concatenate([group.rows[kept] for group, kept, _, _ in self._groups])
+        self._first = (np.arange(len(rows)) < model.groups[0].df).astype(float)[:, None]
+        if plan.blocks is not None:
+            plan = replace(plan, blocks=plan.blocks[rows])
+        shuffles = Shuffles(plan, self._first)
+        if not shuffles.count:
+            raise untestable(plan)
+        super().__init__(model, shuffles)
+        self._score = self._standardise([group.score[:, None] for group in model.groups])
+
+    def _standardise(self, residuals: Sequence[Floats]) -> Floats:
+        parts = []
+        for (group, kept, axes, gains), unit in zip(self._groups, residuals, strict=True):
+            parts.append((unit[kept] + (axes * gains) @ (axes.T @ unit[kept])) * group.df**0.5)
+        return np.concatenate(parts)
+
+    def prepare(self, measures: Sequence[Floats]) -> tuple[Floats, Floats]:
+        values = self._standardise(
+            [unit_residuals(measures[0][group.rows], group.basis) for group, *_ in self._groups]
+        )
+        return values * self._score, values * values
+
+    def draw(self, batch: int) -> Floats:
+        first = self.relabellings.apply(self._first, batch)[0]
+        return np.stack([first, 1 - first])
+
+    def heights(self, prepared: tuple[Floats, Floats], drawn: Floats) -> Floats:
+        variances = (drawn @ prepared[1]) * (drawn @ self._score**2)
+        r = (drawn @ prepared[0]) / np.sqrt(np.maximum(variances, 1e-300))
+        first, second = np.clip(r, -_NEARLY_ONE, _NEARLY_ONE, out=r)
+        odds = (1 + first) * (1 - second) / ((1 - first) * (1 + second))
+        z = np.log(odds) / (2 * self._spread)
+        return z * (1 + 1e-6) + np.copysign(1e-9, z)

@@ -1,0 +1,115 @@
+"""Hotelling's T² for a vector at every point."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from copy import copy
+
+import numpy as np
+
+from morpho.arrays import Floats
+from morpho.errors import DesignError
+from morpho.stats.models.base import Fit, Model, Resampler, above, height_of, residuals_of, squares
+from morpho.stats.models.partition import Partition, require_df
+from morpho.stats.relabelling import Plan
+
+
+class HotellingModel(Model):
+    """Whether a one-row contrast is 0 in all of k measures, reported as the exact F of T².
+
+    The effect is the length of the k estimates, and its standard error the root mean square
+    length of their error; both mean something only if the measures share a unit. The effect size
+    is the Mahalanobis distance, which needs none.
+    """
+
+    kind = "F"
+
+    def __init__(self, matrix: Floats, contrast: Floats) -> None:
+        self.partition = Partition(matrix, contrast)
+        self.n_scans, rank = self.partition.tested.shape
+        self.df = float(self.partition.df)
+        if rank > 1:
+            raise DesignError(
+                f"Hotelling's test takes one comparison, but the contrast makes {rank}. Test two "
+                "levels or one slope at a time."
+            )
+
+    def for_measures(self, count: int) -> Model:
+        require_df(self.partition.df, count, self.n_scans)
+        model = copy(self)
+        model.n_measures = model.directions = model.df_numerator = count
+        model.df = float(self.partition.df - count + 1)
+        return model
+
+    def fit(self, measures: Sequence[Floats], floors: Sequence[Floats]) -> Fit:
+        partition = self.partition
+        residuals = [residuals_of(values, partition.basis) for values in measures]
+        estimates = np.array([partition.tested[:, 0] @ values for values in measures])
+        variance = sum(map(squares, residuals)) / partition.df
+        white, white_estimates = _whiten(residuals, estimates, floors)
+        ratio = squares(white_estimates)  # T² over the residual degrees of freedom
+        return Fit(
+            stat=ratio * self.df / self.df_numerator,
+            effect=partition.scale * np.sqrt(squares(estimates)),
+            se=partition.scale * np.sqrt(variance),
+            effect_size=partition.scale * np.sqrt(ratio * partition.df),
+            residuals=white,
+        )
+
+    def resampler(self, plan: Plan) -> Resampler:
+        return _VectorFreedmanLane(self, plan)
+
+
+def _whiten(
+    residuals: Sequence[Floats], estimates: Floats, floors: Sequence[Floats]
+) -> tuple[list[Floats], Floats]:
+    """Gram–Schmidt across the measures at each point, with the (k, m) estimates carried along."""
+    white: list[Floats] = []
+    estimates = estimates.copy()
+    for index, (column, floor) in enumerate(zip(residuals, floors, strict=True)):
+        floor = np.maximum(floor, 1e-12 * squares(column))
+        for earlier, done in enumerate(white):
+            overlap = np.einsum("ij,ij->j", column, done)
+            column = column - overlap * done
+            estimates[index] -= overlap * estimates[earlier]
+        length = np.sqrt(above(squares(column), floor))
+        white.append(column / length)
+        estimates[index] /= length
+    return white, estimates
+
+
+class _VectorFreedmanLane(Resampler):
+    """Relabels whole vectors. With whitened residuals, R² = aᵀ (I − BᵀB)⁻¹ a."""
+
+    def __init__(self, model: HotellingModel, plan: Plan) -> None:
+        super().__init__(model, model.partition.relabellings(plan))
+        self._nuisance = model.partition.nuisance
+        self._weights = model.partition.weights(self.relabellings).astype(np.float32)
+
+    def prepare(self, measures: Sequence[Floats]) -> Floats:
+        residuals = [residuals_of(values, self._nuisance) for values in measures]
+        zeros = np.zeros((len(measures), measures[0].shape[1]))
+        return np.array(_whiten(residuals, zeros, list(zeros))[0], np.float32)
+
+    def draw(self, batch: int) -> Floats:
+        return self.relabellings.apply(self._weights, batch)
+
+    def heights(self, prepared: Floats, drawn: Floats) -> Floats:
+        products = [drawn @ white for white in prepared]  # (columns, batch, m) each
+        tested, count = [each[0] for each in products], len(products)
+        left = {
+            (i, j): (i == j) * (1 - 1e-6)
+            - np.einsum("cbm,cbm->bm", products[i][1:], products[j][1:])
+            for i in range(count)
+            for j in range(i, count)
+        }
+        explained = np.zeros_like(tested[0])
+        for i in range(count):  # Gaussian elimination, for all relabellings and points at once
+            pivot = np.maximum(left[i, i], 1e-7)
+            explained += tested[i] ** 2 / pivot
+            for j in range(i + 1, count):
+                factor = left[i, j] / pivot
+                tested[j] -= factor * tested[i]
+                for k in range(j, count):
+                    left[j, k] -= factor * left[i, k]
+        return height_of(np.sqrt(explained), self._tested.df / count)

@@ -1,0 +1,92 @@
+"""The general linear model at every point: t for one contrast row, F for several."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from morpho.arrays import Floats
+from morpho.stats.models.base import (
+    SLACK,
+    Fit,
+    Model,
+    Resampler,
+    above,
+    height_of,
+    residuals_of,
+    squares,
+)
+from morpho.stats.models.partition import Partition
+from morpho.stats.relabelling import Plan
+
+_TILE = 256  # points whose products with one batch of relabellings stay in the cache
+
+
+class LinearModel(Model):
+    """Least squares with a design `matrix` (n_scans, p) and a `contrast` (q, p).
+
+    For t, the effect is the contrast's estimate, and the effect size is that over the residual
+    standard deviation (Cohen's d, for two groups). For F, the effect is the root mean square of
+    what the tested terms add to the fit, its standard error is what noise alone would add, and
+    the effect size is partial η².
+    """
+
+    def __init__(self, matrix: Floats, contrast: Floats) -> None:
+        self.partition = Partition(matrix, contrast)
+        self.n_scans, self.df_numerator = self.partition.tested.shape
+        self.kind = "t" if self.partition.signed else "F"
+        self.df = float(self.partition.df)
+
+    def fit(self, measures: Sequence[Floats], floors: Sequence[Floats]) -> Fit:
+        residuals = residuals_of(measures[0], self.partition.basis)
+        unexplained = above(squares(residuals), floors[0])
+        deviation = np.sqrt(unexplained / self.df)
+        tested = self.partition.tested.T @ measures[0]
+        if self.kind == "t":
+            effect, se = self.partition.scale * tested[0], self.partition.scale * deviation
+            return Fit(effect / se, effect, se, effect / deviation, [residuals])
+        explained = squares(tested)
+        effect = np.sqrt(explained / self.n_scans)
+        se = deviation * np.sqrt(self.df_numerator / self.n_scans)
+        share = explained / (explained + unexplained)
+        return Fit((effect / se) ** 2, effect, se, share, [residuals])
+
+    def resampler(self, plan: Plan) -> Resampler:
+        return _FreedmanLane(self, plan)
+
+
+class _FreedmanLane(Resampler):
+    """Relabels the design and leaves the residuals in place, so a batch is one matrix product."""
+
+    def __init__(self, model: LinearModel, plan: Plan) -> None:
+        super().__init__(model, model.partition.relabellings(plan))
+        self._nuisance = model.partition.nuisance
+        self._weights = model.partition.weights(self.relabellings).astype(np.float32)
+        self._rank = model.df_numerator
+        self._df_ratio = model.df / model.df_numerator
+
+    def prepare(self, measures: Sequence[Floats]) -> tuple[Floats, int]:
+        residuals = residuals_of(measures[0], self._nuisance)
+        residuals /= np.sqrt(squares(residuals))
+        n, m = residuals.shape
+        padded = np.zeros((n, -(-m // _TILE) * _TILE), np.float32)
+        padded[:, :m] = residuals
+        return np.ascontiguousarray(padded.reshape(n, -1, _TILE).swapaxes(0, 1)), m
+
+    def draw(self, batch: int) -> Floats:
+        return np.ascontiguousarray(self.relabellings.apply(self._weights, batch).swapaxes(0, 1))
+
+    def heights(self, prepared: tuple[Floats, int], drawn: Floats) -> Floats:
+        from morpho.stats.models.kernels import linear_heights
+
+        tiles, m = prepared
+        signed = self._tested.kind == "t"
+        return linear_heights(tiles, drawn, self._rank, signed, self._df_ratio, SLACK)[:, :m]
+
+    def maxima(self, prepared: tuple[Floats, int], drawn: Floats, tail: str) -> Floats:
+        from morpho.stats.models.kernels import linear_maxima
+
+        direction = {"two-sided": 0, "greater": 1, "less": -1}[tail]
+        largest = linear_maxima(prepared[0], drawn, self._rank, direction)
+        return height_of(np.sqrt(largest.astype(np.float64)), self._df_ratio)

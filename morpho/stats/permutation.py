@@ -1,0 +1,137 @@
+"""Null distributions of the largest evidence in a map, and the p-values that they give."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from morpho.arrays import Floats, Ints
+from morpho.runtime.progress import track
+from morpho.runtime.resources import memory, workers
+from morpho.runtime.threads import thread_map
+from morpho.stats.domain import Domain
+from morpho.stats.models.base import Resampler
+from morpho.stats.relabelling import BATCH
+from morpho.stats.streaming import Stream, columns
+from morpho.stats.tails import toward
+
+Chunk = tuple[slice | Ints, Any]  # tested points, and what the resampler prepared for them
+
+
+def permutation_p(evidence: Floats, null: Floats) -> Floats:
+    """The share of relabellings, with the observed one, whose maximum reaches the evidence."""
+    ordered = np.sort(null) * (1 + 1e-9)  # equal sums may have been added in another order
+    reached = len(null) - np.searchsorted(ordered, evidence)
+    return np.where(np.isnan(evidence), np.nan, (1 + reached) / (1 + len(null)))
+
+
+class PermutationTest:
+    """One scale's data under a resampler. Points where `stat` is NaN take no part."""
+
+    def __init__(self, resampler: Resampler, stream: Stream, stat: Floats, tail: str) -> None:
+        self._resampler, self._stream, self._stat, self._tail = resampler, stream, stat, tail
+        self._batches = range(resampler.relabellings.n_batches)
+        self._observed = np.full(len(stat), np.nan)
+
+    def peaks(self) -> tuple[Floats, Floats]:
+        """Each point's height in the tail's direction, and each relabelling's largest."""
+        null = np.zeros(self._resampler.relabellings.count)
+        total = len(self._stream.blocks) * len(self._batches)
+        for batch, maxima in track(self._peak_batches(), "Permuting", total):
+            part = null[batch * BATCH : (batch + 1) * BATCH]
+            np.maximum(part, maxima, out=part)
+        return toward(self._observed, self._tail), null
+
+    def _peak_batches(self) -> Iterator[tuple[int, Floats]]:
+        for block in self._stream.blocks:
+            yield from enumerate(
+                thread_map(partial(self._maxima, self._read(block)), self._batches)
+            )
+
+    def _maxima(self, chunks: list[Chunk], batch: int) -> Floats:
+        drawn, largest = self._resampler.draw(batch), np.zeros(1)
+        for _, prepared in chunks:
+            largest = np.maximum(largest, self._resampler.maxima(prepared, drawn, self._tail))
+        return largest
+
+    def maps(
+        self, enhance: Callable[[Floats], Floats], largest: Callable[[Floats], float]
+    ) -> tuple[Floats, Floats]:
+        """`enhance` of the observed height map, and `largest` of each relabelling's."""
+        count = self._resampler.relabellings.count
+        batches = self._held(largest) if len(self._stream.blocks) == 1 else self._reread(largest)
+        null = np.zeros(count)
+        for batch, maxima in enumerate(track(batches, "Permuting", len(self._batches))):
+            null[batch * BATCH : (batch + 1) * BATCH] = maxima
+        untested = np.isnan(self._observed)
+        return np.where(untested, np.nan, enhance(np.where(untested, 0, self._observed))), null
+
+    def _held(self, largest: Callable[[Floats], float]) -> Iterator[list[float]]:
+        """With all data in memory, each thread makes a batch of maps and reduces it."""
+        chunks = self._read(self._stream.blocks[0])
+
+        def run(batch: int) -> list[float]:
+            maps = self._blank(batch)
+            self._fill(chunks, (batch, maps))
+            return [largest(heights) for heights in maps]
+
+        at_once = self._batches_in_memory()
+        step = len(self._batches) if at_once >= workers() else at_once
+        for first in range(0, len(self._batches), step):
+            yield from thread_map(run, self._batches[first : first + step])
+
+    def _reread(self, largest: Callable[[Floats], float]) -> Iterator[list[float]]:
+        """Otherwise as many maps as fit are made in each pass over the data."""
+        step = self._batches_in_memory()
+        for first in range(0, len(self._batches), step):
+            held = {batch: self._blank(batch) for batch in self._batches[first : first + step]}
+            for block in self._stream.blocks:
+                list(thread_map(partial(self._fill, self._read(block)), held.items()))
+            yield from thread_map(lambda maps: [largest(each) for each in maps], held.values())
+            held.clear()
+
+    def _batches_in_memory(self) -> int:
+        return max(1, memory() // (3 * 4 * BATCH * len(self._stat)))
+
+    def _blank(self, batch: int) -> Floats:
+        rows = min(BATCH, self._resampler.relabellings.count - batch * BATCH)
+        return np.zeros((rows, len(self._stat)), np.float32)
+
+    def _fill(self, chunks: list[Chunk], target: tuple[int, Floats]) -> None:
+        batch, maps = target
+        drawn = self._resampler.draw(batch)
+        for points, prepared in chunks:
+            maps[:, points] = self._resampler.heights(prepared, drawn)
+
+    def _read(self, block: slice) -> list[Chunk]:
+        """Prepare a block's chunks, and note their observed heights."""
+
+        def prepare(span: slice, raw: list[np.ndarray]) -> Chunk | None:
+            tested = ~np.isnan(self._stat[span])
+            if not tested.any():
+                return None
+            points = span if tested.all() else span.start + np.flatnonzero(tested)
+            prepared = self._resampler.prepare([columns(values, tested) for values in raw])
+            self._observed[points] = self._resampler.observed(prepared, self._stat[points])
+            return points, prepared
+
+        return [chunk for chunk in self._stream.map(block, prepare) if chunk is not None]
+
+
+def enhancers(
+    correction: str, domain: Domain, tail: str, threshold: float
+) -> tuple[Callable[[Floats], Floats], Callable[[Floats], float]]:
+    """The two functions that `PermutationTest.maps` takes, for a cluster correction or TFCE."""
+    from morpho.stats import enhancement
+
+    if correction == "tfce":
+        enhance = partial(enhancement.tfce, domain=domain, tail=tail)
+        return enhance, lambda heights: float(enhance(heights).max())
+    options = (domain, tail, threshold, correction == "cluster-mass")
+    return (
+        lambda heights: enhancement.cluster_evidence(heights, *options),
+        lambda heights: enhancement.largest_cluster(heights, *options),
+    )
