@@ -14,7 +14,7 @@ import numpy as np
 
 from morpho.arrays import Floats
 from morpho.harmonics.basis import degree_of, generators
-from morpho.harmonics.transforms import gauss_grid, synthesize, to_grid
+from morpho.harmonics.transforms import gauss_rings, synthesize, to_grid
 
 _AXIS_PAIRS = list(combinations_with_replacement(range(3), 2))
 _OUTLINE_DEGREE = 20  # enough of a shape to tell its inside from its outside
@@ -96,9 +96,12 @@ def _rings(coefficients: Floats, per_degree: int) -> int:
 
 
 def _on_grid(series: Floats, rings: int) -> tuple[Floats, Floats, Floats]:
-    points, weights = gauss_grid(rings)
-    fields = to_grid(series, rings).reshape(series.shape[1], -1)
-    return fields, points.reshape(-1, 3), np.repeat(weights, points.shape[1])
+    """(c, n) values, (n, 3) points and (n,) weights of a quadrature rule."""
+    theta, weights, count = gauss_rings(rings)
+    theta, phi = theta[:, None], 2 * np.pi / count * np.arange(count)
+    xyz = np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)
+    points = np.reshape(np.broadcast_arrays(*xyz), (3, -1)).T
+    return to_grid(series, rings).reshape(series.shape[1], -1), points, np.repeat(weights, count)
 
 
 def _signed_volume(coefficients: Floats) -> float:
