@@ -43,8 +43,10 @@ participants.tsv has the covariates. simulation.json has the settings that make 
 def write_folder(simulation: Simulation, folder: Path) -> Path:
     """Write every scan, a README and the table, and return the table's path."""
     table, (x, y, z) = simulation.table, simulation.place
-    visits = table["visit"] if "visit" in table else [""] * len(table)
-    names = [_scan_name(*scan) for scan in zip(table["subject"], visits, strict=True)]
+    names = table["subject"]
+    if "visit" in table:  # FreeSurfer knows a visit by the name of its cross-sectional run
+        table["visit"] = table["subject"] + "_" + table["visit"]
+        names = table["visit"] + ".long." + table["subject"]
     owned = sorted({*names, *table["subject"]})
     manifest = {"writer": _WRITER, "settings": simulation._settings(), "folders": owned}
     try:
@@ -52,12 +54,13 @@ def write_folder(simulation: Simulation, folder: Path) -> Path:
         (folder / _MANIFEST).write_text(json.dumps(manifest, indent=1), encoding="utf-8")
         readme = _README.format(one=simulation, x=x, y=y, z=z)
         (folder / "README").write_text(readme, encoding="utf-8")
-        for scan in track(simulation.scans(), "Simulating scans", len(names)):
-            _write_scan(scan, folder / _scan_name(scan.subject, scan.visit))
+        scans = track(simulation.scans(), "Simulating scans", len(names))
+        for name, scan in zip(names, scans, strict=True):
+            _write_scan(scan, folder / name)
             if scan.visit:
                 (folder / scan.subject).mkdir(exist_ok=True)
                 with (folder / scan.subject / "base-tps").open("a") as timepoints:
-                    timepoints.write(f"{scan.subject}_{scan.visit}\n")
+                    timepoints.write(name.partition(".long.")[0] + "\n")
         table.to_csv(folder / "participants.tsv", sep="\t", index=False)
     except OSError as error:
         raise InputError(
@@ -65,10 +68,6 @@ def write_folder(simulation: Simulation, folder: Path) -> Path:
             "Give a folder that you may write to, with enough free space."
         ) from error
     return folder / "participants.tsv"
-
-
-def _scan_name(subject: str, visit: str) -> str:
-    return f"{subject}_{visit}.long.{subject}" if visit else subject
 
 
 def _clear(folder: Path, wanted: list[str]) -> None:
@@ -135,5 +134,6 @@ def _write_scan(scan: SimulatedScan, folder: Path) -> None:
         )
     matrix = "\n".join(" ".join(f"{value:.9f}" for value in row) for row in scan.affine[:3])
     (folder / "mri/transforms/talairach.xfm").write_text(
-        f"MNI Transform File\n% {_STAMP}\n\nTransform_Type = Linear;\nLinear_Transform =\n{matrix};\n"
+        f"MNI Transform File\n% {_STAMP}\n\n"
+        f"Transform_Type = Linear;\nLinear_Transform =\n{matrix};\n"
     )

@@ -137,7 +137,7 @@ class Simulation:
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row per scan: subject, group, age, sex and score; visit and years if there are visits."""
+        """A row per scan: subject, group, age, sex and score; with visits, also visit and years."""
         rows = [{"subject": a.subject, "visit": a.visit} | a.covariates for a in self._appointments]
         return pd.DataFrame(rows).drop(columns=[] if self.visits > 1 else "visit")
 

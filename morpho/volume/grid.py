@@ -60,7 +60,7 @@ class Grid:
         if not (len(points) and 0 < voxel_size < np.inf and 0 <= margin < np.inf):
             raise InputError(
                 f"No grid has voxels of {voxel_size} mm and a margin of {margin} mm around "
-                f"{len(points)} points; give some points, a positive size and a margin of 0 or more."
+                f"{len(points)} points; give points, a positive size and a margin of 0 or more."
             )
         first = np.floor((points.min(axis=0) - margin) / voxel_size)
         shape = np.ceil((points.max(axis=0) + margin) / voxel_size) - first + 1

@@ -75,7 +75,7 @@ def _convolve_planes(
     along_z: Floats,
 ) -> None:
     """Take each plane through all three passes while it is in the cache."""
-    nx, ny, nz = volume.shape
+    _, ny, nz = volume.shape
     source = volume.reshape(-1)
     gap = min(len(along_z), nz)  # zeros between rows, so that a plane is one long line
     plane, smoothed = np.empty(ny * nz, np.float32), np.empty(ny * nz, np.float32)
