@@ -42,7 +42,9 @@ def checked_settings(given: Mapping[str, Any]) -> dict[str, Any]:
 
     groups = given["groups"]
     sizes = list(groups.items()) if isinstance(groups, Mapping) else []
-    counted = all(isinstance(g, str) and g and isinstance(n, Integral) and n > 0 for g, n in sizes)
+    counted = all(
+        isinstance(g, str) and g and isinstance(n, Integral) and int(n) > 0 for g, n in sizes
+    )
     need("groups", sizes and counted, "names and sizes, such as {'control': 12, 'patient': 12}")
     clean["groups"] = {group: int(size) for group, size in sizes}
     if given["affected"] is None:

@@ -56,10 +56,10 @@ def _in_cache_order(places: Floats, low: Floats, high: Floats) -> Ints:
     for cell in range(1, len(starts)):
         starts[cell] += starts[cell - 1]
     order = np.empty(starts[-1], np.int64)
-    for point, cell in enumerate(cells):
-        if cell:
-            order[starts[cell]] = point
-            starts[cell] += 1
+    for point in range(len(cells)):
+        if cells[point]:
+            order[starts[cells[point]]] = point
+            starts[cells[point]] += 1
     return order
 
 

@@ -16,8 +16,7 @@ SIDE = 4
 LANES = SIDE * SIDE
 
 
-@intrinsic
-def lower_tile(
+def _lower_tile(
     _typing: Any, target: Any, start: Any, base: Any, y: Any, step_y: Any, z: Any, step_z: Any
 ) -> Any:
     """Lower the squared distances of a tile, in compiled code. Bounds are not checked.
@@ -48,3 +47,7 @@ def lower_tile(
         builder.store(builder.select(builder.fcmp_ordered("<", new, old), new, old), tile, align=4)
 
     return types.void(floats, types.intp, *[types.float32] * 5), emit
+
+
+# numba's cache of a caller does not notice edits here: delete __pycache__ after making one.
+lower_tile: Any = intrinsic(_lower_tile)
