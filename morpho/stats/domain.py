@@ -90,6 +90,7 @@ class Domain:
         """(n_points, 3) positions in mm; on a lattice, from its first voxel along its axes."""
         if self.vertices is not None:
             return self.vertices[self.mask]
+        assert self.voxel_size is not None
         return np.argwhere(self.mask) * self.voxel_size
 
     @cached_property

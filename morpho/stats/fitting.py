@@ -32,7 +32,7 @@ def fit_field(
             return
         measures = [columns(values, usable) for values in raw]
         floors = [_precision(a) ** 2 * squares(b) for a, b in zip(raw, measures, strict=True)]
-        fit = model.fit(measures, floors)
+        fit = model.fit(measures, floors, keep_residuals)
         tested = np.isfinite(fit.stat)
         where = points.start + np.flatnonzero(usable)[tested]
         for name in ("stat", "effect", "se", "effect_size"):

@@ -147,7 +147,7 @@ def analyse(
                 "and a column for each point."
             )
     with running(Resources()):
-        resampler, stream = _resampler(model, inference), Stream(measures)
+        resampler, stream = _resampler(model, inference), Stream(measures, model.footprint)
         smooth = inference.correction in RANDOM_FIELD
         field, residuals = fit_field(model, stream, inference.tail, smooth and not inference.fwhm)
         field = replace(field, notes={"settings": inference.settings()})

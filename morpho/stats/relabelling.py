@@ -166,7 +166,7 @@ def _arrangements(kinds: Ints) -> int:
 
 
 def _arrangement(kinds: Ints, ways: int, ranks: Ints) -> Ints:
-    """(len(ranks), n) orders giving the distinct arrangements of sorted kinds, lexicographically."""
+    """(len(ranks), n) orders: the distinct arrangements of sorted kinds, by lexical rank."""
     counts, rows = np.bincount(kinds), np.arange(len(ranks))
     left, total = np.tile(counts, (len(ranks), 1)), np.full(len(ranks), ways)
     ends, orders = np.cumsum(counts), np.empty((len(ranks), len(kinds)), np.int64)

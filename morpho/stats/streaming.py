@@ -21,13 +21,13 @@ class Stream:
     rounding, and hence no result, depends on the memory limit or the number of threads.
     """
 
-    def __init__(self, measures: Sequence[Matrix]) -> None:
+    def __init__(self, measures: Sequence[Matrix], footprint: int) -> None:
         self._measures = measures
         n_scans, self.n_points = measures[0].shape
         values = n_scans * len(measures)
         self._chunk = 256 * int(np.clip(1024 // values, 1, 16))
-        # A value is held twice, as read and as prepared; together those get a third of the limit.
-        width = self._chunk * max(1, memory() // (48 * values * self._chunk))
+        # A block as read, and `footprint` bytes a point as prepared, get a third of the limit.
+        width = self._chunk * max(1, memory() // (3 * (8 * values + footprint) * self._chunk))
         self.blocks = _cut(0, self.n_points, width)
 
     def map(self, block: slice, function: Callable[[slice, list[np.ndarray]], R]) -> Iterator[R]:

@@ -8,12 +8,14 @@ from morpho.stats.models.correlation import (
 )
 from morpho.stats.models.hotelling import HotellingModel
 from morpho.stats.models.linear import LinearModel
+from morpho.stats.models.mixed import MixedModel
 
 __all__ = [
     "CorrelationDifferenceModel",
     "CorrelationModel",
     "HotellingModel",
     "LinearModel",
+    "MixedModel",
     "Model",
     "partial_correlation",
 ]

@@ -49,6 +49,11 @@ class Model(ABC):
     )
     roughness: float = 1.0  # of the statistic map, as a multiple of one residual map's
 
+    @property
+    def footprint(self) -> int:
+        """The most bytes that the resampler keeps for one point."""
+        return 16 * self.n_scans * self.n_measures
+
     def for_measures(self, count: int) -> Model:
         """The model as it applies to data with `count` measures."""
         if count != self.n_measures:
@@ -58,8 +63,11 @@ class Model(ABC):
         return self
 
     @abstractmethod
-    def fit(self, measures: Sequence[Floats], floors: Sequence[Floats]) -> Fit:
-        """Fit all points. Residual sums of squares up to `floors`, (m,) each, are mere rounding."""
+    def fit(self, measures: Sequence[Floats], floors: Sequence[Floats], smoothness: bool) -> Fit:
+        """Fit all points. Residual sums of squares up to `floors`, (m,) each, are mere rounding.
+
+        The residuals may be left out unless `smoothness` is to be estimated.
+        """
 
     @abstractmethod
     def resampler(self, plan: Plan) -> Resampler:

@@ -55,7 +55,7 @@ class CorrelationModel(Model):
         require_df(self.n_scans - rank - 1, 1, self.n_scans)
         self.df = float(self.n_scans - rank - 1)
 
-    def fit(self, measures: Sequence[Floats], floors: Sequence[Floats]) -> Fit:
+    def fit(self, measures: Sequence[Floats], floors: Sequence[Floats], smoothness: bool) -> Fit:
         first, second = (residuals_of(values, self.basis) for values in measures)
         first /= np.sqrt(above(squares(first), floors[0]))
         second /= np.sqrt(above(squares(second), floors[1]))
@@ -149,7 +149,7 @@ class CorrelationDifferenceModel(Model):
         ]
         self.spread = sum(1 / (group.df - 2) for group in self.groups) ** 0.5
 
-    def fit(self, measures: Sequence[Floats], floors: Sequence[Floats]) -> Fit:
+    def fit(self, measures: Sequence[Floats], floors: Sequence[Floats], smoothness: bool) -> Fit:
         noise = np.empty_like(measures[0])
         correlations, variances = [], []
         for group in self.groups:

@@ -41,7 +41,7 @@ class HotellingModel(Model):
         model.df = float(self.partition.df - count + 1)
         return model
 
-    def fit(self, measures: Sequence[Floats], floors: Sequence[Floats]) -> Fit:
+    def fit(self, measures: Sequence[Floats], floors: Sequence[Floats], smoothness: bool) -> Fit:
         partition = self.partition
         residuals = [residuals_of(values, partition.basis) for values in measures]
         estimates = np.array([partition.tested[:, 0] @ values for values in measures])

@@ -38,7 +38,11 @@ class LinearModel(Model):
         self.kind = "t" if self.partition.signed else "F"
         self.df = float(self.partition.df)
 
-    def fit(self, measures: Sequence[Floats], floors: Sequence[Floats]) -> Fit:
+    @property
+    def footprint(self) -> int:
+        return 4 * self.n_scans
+
+    def fit(self, measures: Sequence[Floats], floors: Sequence[Floats], smoothness: bool) -> Fit:
         residuals = residuals_of(measures[0], self.partition.basis)
         unexplained = above(squares(residuals), floors[0])
         deviation = np.sqrt(unexplained / self.df)
