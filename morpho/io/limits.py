@@ -9,7 +9,7 @@ MAX_FACES = 2 * MAX_VERTICES
 MAX_VOXELS = 1024**3
 MAX_FILE_BYTES = 2048 * MIB
 MAX_TABLE_BYTES = 256 * MIB
-MAX_TABLE_CELLS = 50_000_000
+MAX_TABLE_CELLS = 20_000_000
 MAX_TRANSFORM_BYTES = MIB
 
 # Beyond its first FREE_BYTES, a packed file may grow by at most MAX_RATIO. Meshes and tables
@@ -26,4 +26,13 @@ def check_count(count: int, limit: int, what: str) -> None:
         raise InputError(
             f"its header claims {count:,} {what}, and morpho reads 0 to {limit:,}. "
             "The file is probably damaged; copy or make it again."
+        )
+
+
+def check_cells(count: int) -> None:
+    """Refuse a table with too many cells."""
+    if count > MAX_TABLE_CELLS:
+        raise InputError(
+            f"it has over {MAX_TABLE_CELLS:,} cells, the most that morpho reads. Save only the "
+            "rows and columns that the study needs."
         )

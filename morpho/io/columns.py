@@ -1,0 +1,223 @@
+"""Deciding whether a column holds numbers, dates or text, and converting it."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+
+from morpho.errors import InputError
+from morpho.io.dates import read_date
+from morpho.io.formats.grid import Cell, Grid, as_text, clean, listing, warn
+
+MISSING = frozenset(["", "n/a", "na", "n.a.", "nan", "nat", "null", "#n/a", "#null!", "<na>", "."])
+# Among numbers or dates these mean "missing" too; among words they may be a level.
+_DASHES = frozenset(["-", "--", "–", "—", "?"])
+_TOP_CODED = {"89+": 89.0, "90+": 90.0}  # ages, hidden for privacy
+_CODES = (-99.0, -999.0, -9999.0, 999.0, 9999.0)
+_NUMBER = {
+    point: re.compile(
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:[{point}]\d*)?|[{point}]\d+)"
+        r"(?:[eE][-+]?\d+)?",
+        re.ASCII,
+    )
+    for point, group in (".,", ",.")
+}
+_WITH_UNIT = re.compile(r"[<>~$€£]? ?[-+]?\d[\d.,]* ?\D{0,10}")
+
+Value = float | str | None
+
+
+@dataclass
+class _Column:
+    """A column's distinct values, each with two readings and the first line it stands on.
+
+    A number's readings are with a decimal point and a decimal comma, a date's with its day and
+    its month first. A reading that is impossible is None.
+    """
+
+    name: str
+    cells: list[Cell]
+    lines: dict[Cell, int]
+    kind: str
+    readings: dict[Cell, tuple[Value, Value]]
+
+
+def convert(
+    grid: Grid,
+    columns: dict[str, list[Cell]],
+    text: Collection[str],
+    missing: Iterable[object],
+    decimal: str | None,
+    day_first: bool | None,
+) -> dict[str, list[Value]]:
+    """Each column as floats with NaN, or as text with None.
+
+    A table has one decimal mark and one order of day and month, so a value that shows which
+    settles it for all columns.
+    """
+    words = MISSING | {clean(str(word)).casefold() for word in missing}
+    codes = {_number(word, ".") for word in words} - {None}
+    table = _Table(grid, words, codes)
+    found = [table.classify(name, cells, name in text) for name, cells in columns.items()]
+    choices = {
+        "number": None if decimal is None else ".,".index(decimal),
+        "date": None if day_first is None else int(not day_first),
+    }
+    for kind, choice in choices.items():
+        if choice is None:
+            choices[kind] = table.settle([column for column in found if column.kind == kind], kind)
+    return {
+        column.name: table.values(column, choices.get(column.kind) or 0)
+        if column.kind in choices
+        else table.levels(column)
+        for column in found
+    }
+
+
+def _number(cell: Cell, point: str) -> float | None:
+    if isinstance(cell, float):
+        return cell if math.isfinite(cell) else None
+    cell = cell.replace("−", "-").replace("–", "-")
+    if not _NUMBER[point].fullmatch(cell):
+        return _TOP_CODED.get(cell)
+    value = float(re.sub(rf"[^-+\deE{point}]", "", cell).replace(",", "."))
+    return value if math.isfinite(value) else None
+
+
+@dataclass
+class _Table:
+    grid: Grid
+    missing_words: Collection[str]
+    missing_codes: Collection[float | None]
+
+    def where(self, column: _Column, cell: Cell) -> str:
+        line = f"{self.grid.row_word} {column.lines[cell]}"
+        return f"{line} has {as_text(cell)!r:.60} in the column {column.name!r}"
+
+    def classify(self, name: str, cells: list[Cell], keep_text: bool) -> _Column:
+        first = dict(zip(reversed(cells), (n for n, _ in reversed(self.grid.rows)), strict=True))
+        lines = {
+            cell: first[cell]
+            for cell in dict.fromkeys(cells)
+            if as_text(cell).casefold() not in self.missing_words
+            and not (self.missing_codes and _number(cell, ".") in self.missing_codes)
+        }
+        column = _Column(name, cells, lines, "verbatim" if keep_text else "text", {})
+        if keep_text or name in self.grid.factors:
+            return column
+        counts = Counter(cell for cell in cells if cell in lines and cell not in _DASHES)
+        percent = all(as_text(cell).endswith("%") for cell in counts)
+        numbers: dict[Cell, tuple[Value, Value]] = {}
+        dates: dict[Cell, tuple[Value, Value]] = {}
+        for cell in counts:
+            bare = as_text(cell)[:-1].strip() if percent else cell
+            if (pair := (_number(bare, "."), _number(bare, ","))) != (None, None):
+                numbers[cell] = pair
+            elif date := read_date(as_text(cell)):
+                dates[cell] = date.day_first, date.month_first
+        for kind, readings in (("date", dates), ("number", numbers)):
+            strays = [cell for cell in counts if cell not in readings]
+            most = 2 * sum(counts[cell] for cell in readings) >= counts.total()
+            if (readings or kind == "number") and (most or len(readings) > max(len(strays), 2)):
+                if strays:
+                    raise self._stray(column, strays[0], kind)
+                column.kind, column.readings = kind, readings
+                break
+        return column
+
+    def _stray(self, column: _Column, cell: Cell, kind: str) -> InputError:
+        return InputError(
+            f"{self.where(column, cell)}, which otherwise holds {kind}s. Correct it; or give "
+            f"missing=[{as_text(cell)!r:.60}] if it means no value, or text=[{column.name!r}] if "
+            "the column holds labels."
+        )
+
+    def settle(self, columns: Sequence[_Column], kind: str) -> int:
+        """Which of the two readings the table uses."""
+        proof: dict[int, str] = {}
+        doubt = None
+        for column in columns:
+            for cell, (one, other) in column.readings.items():
+                if (one is None) != (other is None):
+                    proof.setdefault(int(one is None), self.where(column, cell))
+                elif one != other and not doubt:
+                    # 1.234 is what it seems, except among semicolons, which go with decimal commas.
+                    plain = kind == "number" and "," not in as_text(cell)
+                    if not plain or self.grid.delimiter == ";":
+                        doubt = f"{self.where(column, cell)}, which may be {one} or {other}"
+        option = 'decimal="." or decimal=","' if kind == "number" else "day_first=True or False"
+        if len(proof) == 2:
+            raise InputError(
+                f"{proof[0]}, but {proof[1]}. Write all {kind}s one way, or name a column that "
+                "holds labels in text=."
+            )
+        if doubt and not proof:
+            raise InputError(f"{doubt}. Say which with {option}.")
+        return next(iter(proof), 0)
+
+    def values(self, column: _Column, choice: int) -> list[Value]:
+        values = {cell: pair[choice] for cell, pair in column.readings.items()}
+        for cell, value in values.items():
+            if value is None:
+                raise InputError(
+                    f"{self.where(column, cell)}, which is no possible {column.kind} as the table "
+                    "is read. Correct it, or check decimal= and day_first=."
+                )
+        if column.kind == "date":
+            short = (c for c in values if (date := read_date(as_text(c))) and date.short_year)
+            if example := next(short, None):
+                warn(
+                    f"In the table, {self.where(column, example)}, which was read as "
+                    f"{values[example]}. Write years in four digits if that is wrong."
+                )
+            return [values.get(cell) for cell in column.cells]
+        values = {cell: v for cell, v in values.items() if v not in self.missing_codes}
+        self._check_codes(column, values)
+        return [values.get(cell, math.nan) for cell in column.cells]
+
+    def _check_codes(self, column: _Column, values: dict[Cell, Value]) -> None:
+        sizes = (abs(v) for v in values.values() if isinstance(v, float) and v not in _CODES)
+        largest = max(sizes, default=math.inf)
+        negative = any(isinstance(v, float) and v < 0 and v not in _CODES for v in values.values())
+        for cell, value in values.items():
+            if cell in _TOP_CODED:
+                advice = f"which was read as {value}. Give missing=[{cell!r}] to leave it out"
+            elif (
+                isinstance(value, float)
+                and value in _CODES
+                and (abs(value) > 5 * largest or (value < 0 and not negative))
+            ):
+                advice = f"far from its other values. Give missing=[{value:.0f}] if it is a code"
+            else:
+                continue
+            warn(f"In the table, {self.where(column, cell)}, {advice}.")
+
+    def levels(self, column: _Column) -> list[Value]:
+        texts = [as_text(cell) if cell in column.lines else None for cell in column.cells]
+        if column.kind == "verbatim":
+            return [*texts]
+        distinct = {text for text in texts if text}
+        if len(distinct) > 5 and all(map(_WITH_UNIT.fullmatch, distinct)):
+            warn(
+                f"The column {column.name!r} has values such as {min(distinct)!r}, and was read as "
+                "text. Remove the units if it is to count as numbers."
+            )
+        spelling = usual_spellings(text for text in texts if text)
+        if merged := {odd: usual for odd, usual in spelling.items() if odd != usual}:
+            warn(
+                f"In the column {column.name!r}, {listing(merged)} differ only in letter case from "
+                f"{listing(dict.fromkeys(merged.values()))}, and were read as that. Give "
+                f"text=[{column.name!r}] to keep them apart."
+            )
+        return [text and spelling[text] for text in texts]
+
+
+def usual_spellings(texts: Iterable[str]) -> dict[str, str]:
+    """For each text, the commonest of those that differ from it only in letter case."""
+    counts, usual = Counter(texts), dict[str, str]()
+    for text in sorted(counts, key=lambda text: (counts[text], text)):  # a tie goes to lower case
+        usual[text.casefold()] = text
+    return {text: usual[text.casefold()] for text in counts}

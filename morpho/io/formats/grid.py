@@ -1,0 +1,144 @@
+"""A table's cells as its file has them, and finding the header among them."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from statistics import median_low
+
+from morpho.errors import InputError, MorphoWarning
+
+Cell = str | float  # a float is a number by the file's own word, as in a workbook; "" is empty
+Row = tuple[int, list[Cell]]  # a line's number and its cells
+
+# Usual names of the ID column, the most telling first, as `name_key` spells them.
+ID_NAMES = (
+    *("participantid", "subject", "subjectid", "subjid", "subid", "fsid", "participant", "subj"),
+    *("sub", "srcsubjectid", "ptid", "patientid", "eid", "id", "rid", "recordid", "studyid"),
+    *("subjects", "subjectnumber", "subjectcode", "participantnumber", "pid", "scanid"),
+)
+_HEADER_WITHIN = 100
+_INVISIBLE = dict.fromkeys([0xAD, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF])
+
+
+@dataclass
+class Grid:
+    """Rows of equal length under their header."""
+
+    header: list[str]
+    rows: list[Row]
+    delimiter: str = ""
+    row_word: str = "line"
+    factors: tuple[str, ...] = ()  # columns that are text by the source's own word
+
+
+def clean(text: str) -> str:
+    """`text` without stray or invisible spaces, and with each accent in one spelling."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).translate(_INVISIBLE)
+    return " ".join(text.split())
+
+
+def as_text(cell: Cell) -> str:
+    """A cell as it would be typed: 7.0 is "7"."""
+    return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
+
+
+def name_key(name: Cell) -> str:
+    """What ``Subject ID``, ``subject_id`` and ``SubjectID`` have in common."""
+    return re.sub(r"[\W_]+", "", as_text(name).casefold())
+
+
+def warn(message: str) -> None:
+    """Tell the user of a repair."""
+    warnings.warn(message, MorphoWarning, stacklevel=3)
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """The first few items, for a message."""
+    words = [f"{item!r:.60}" for item in items]
+    return ", ".join(words[:most]) + (f" and {len(words) - most:,} more" * (len(words) > most))
+
+
+def names_id(cells: Sequence[Cell], id_column: str | None) -> bool:
+    """Whether a row could be the header, by holding the ID column's name."""
+    names = (name_key(id_column),) if id_column else (*ID_NAMES, "sessionid")
+    return any(name_key(cell) in names for cell in cells if cell != "")
+
+
+def under_header(rows: list[Row], id_column: str | None, delimiter: str = "") -> Grid:
+    """Drop titles, comments and blank rows, and fit the other rows to the header."""
+    rows = [row for row in rows if _filled(row[1])]
+    if not rows:
+        raise InputError("it holds no table. Give a header and a row for each subject or scan.")
+    start = _header_index(rows[:_HEADER_WITHIN], id_column)
+    names = rows[start][1]
+    header = [as_text(name).removeprefix("#").strip() or as_text(name) for name in names]
+    body = [row for row in rows[start + 1 :] if row[1] != names and not _is_comment(row[1])]
+    while len(body) > 1 and _filled(names) > 1 and _is_footnote(body[-1][1]):
+        body.pop()
+    numbered = (c[0] == str(i) and len(c) == len(header) + 1 for i, (_, c) in enumerate(body, 1))
+    if body and all(numbered) and not names_id(names[:1], id_column or "id"):
+        header = _with_row_numbers(header, body)
+    grid = Grid(header, body, delimiter, "line" if delimiter else "row")
+    _fit_rows(grid)
+    return grid
+
+
+def _with_row_numbers(header: list[str], body: list[Row]) -> list[str]:
+    """R's write.table gives its row numbers no heading. A split decimal looks much the same."""
+    return header if all(as_text(cells[1]).isdigit() for _, cells in body) else ["", *header]
+
+
+def _filled(cells: list[Cell]) -> int:
+    return len(cells) - cells.count("")
+
+
+def _is_comment(cells: list[Cell]) -> bool:
+    first = as_text(cells[0])
+    return first.startswith("# ") or (first.startswith("#") and _filled(cells) == 1)
+
+
+def _is_footnote(cells: list[Cell]) -> bool:
+    return _filled(cells) == 1 and as_text(cells[0]).count(" ") > 1
+
+
+def _header_index(rows: list[Row], id_column: str | None) -> int:
+    counts = [_filled(cells) for _, cells in rows]
+    named = [index for index, (_, cells) in enumerate(rows) if names_id(cells, id_column)]
+    if named:
+        return max(named, key=lambda index: (not _is_comment(rows[index][1]), counts[index]))
+    usual = median_low(counts[len(counts) // 2 :])
+    return next(
+        (i for i, count in enumerate(counts) if count >= usual and not _is_comment(rows[i][1])), 0
+    )
+
+
+def _fit_rows(grid: Grid) -> None:
+    width, short = len(grid.header), []
+    if not grid.delimiter:  # a workbook's cells cannot slip into another column
+        width = max([width, *(len(cells) for _, cells in grid.rows)])
+        grid.header += [""] * (width - len(grid.header))
+    named = max((i + 1 for i, name in enumerate(grid.header) if name), default=0)
+    for line, cells in grid.rows:
+        spilled = _filled(cells[named if grid.delimiter else width :])
+        if spilled or (grid.delimiter == " " and len(cells) < width):
+            remedy = (
+                "Write NA for a missing value, and no spaces within a value."
+                if grid.delimiter == " "
+                else f"Put quotes around any value that holds {grid.delimiter!r}, and name every column."
+            )
+            raise InputError(
+                f"line {line} has {len(cells)} values, but the header names {named}. {remedy}"
+            )
+        if grid.delimiter and len(cells) < named:
+            short.append(line)
+        cells[:] = cells[:width] + [""] * (width - len(cells))
+    if short:
+        warn(
+            f"The table has fewer values than columns on line {listing(short)}. The last columns "
+            "were taken as missing there; check that no value has slipped."
+        )

@@ -1,0 +1,64 @@
+"""Matching the IDs of a table to those of scans."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+
+from morpho.errors import InputError
+from morpho.io.formats.grid import clean, listing
+
+_SUBJECT_PREFIX = re.compile(r"^sub(?:[-_]|(?=\d))")
+_VISIT_PREFIX = re.compile(
+    r"^(?:ses[-_])?(?:(?:ses|session|visit|timepoint|tp|wave|v)[-_ ]?(?=\d))?"
+)
+_WHOLE_NUMBER = re.compile(r"0*(\d+?)(?:\.0)?")
+# BIDS forbids punctuation in labels. Between digits it stays, or 1_11 would be 11_1.
+_PUNCTUATION = re.compile(r"(?<=[^\W\d_])[-_ ]|[-_ ](?=[^\W\d_])")
+
+
+def match_ids(given: Sequence[str], known: Sequence[str]) -> dict[str, str]:
+    """The known ID that each given one names. Those that name none are left out.
+
+    Equal IDs match first. Others match if they differ only in letter case, a ``sub-`` prefix,
+    the leading zeros of a number, or punctuation beside a letter. A match that could go to
+    either of two IDs, on either side, is an error.
+    """
+    return _match(given, known, lambda text: _key(text, _SUBJECT_PREFIX), "ID")
+
+
+def match_visits(given: Sequence[str], known: Sequence[str]) -> dict[str, str]:
+    """As `match_ids`, for visits: ``ses-02``, ``V2``, ``visit 2`` and ``2`` are one."""
+    return _match(given, known, lambda text: _key(text, _VISIT_PREFIX), "visit")
+
+
+def _key(text: str, prefix: re.Pattern[str]) -> str:
+    folded = clean(text).casefold()
+    bare = prefix.sub("", folded) or folded
+    number = _WHOLE_NUMBER.fullmatch(bare)
+    return number[1] if number else _PUNCTUATION.sub("", bare)
+
+
+def _match(
+    given: Sequence[str], known: Sequence[str], key: Callable[[str], str], what: str
+) -> dict[str, str]:
+    exact = set(given) & set(known)
+    matches = {text: text for text in exact}
+    seekers, targets = defaultdict(list), defaultdict(list)
+    for text in dict.fromkeys(given):
+        if text not in exact:
+            seekers[key(text)].append(text)
+    for text in dict.fromkeys(known) if seekers else ():
+        targets[key(text)].append(text)
+    for shared, texts in seekers.items():
+        candidates = targets[shared]
+        if exact.issuperset(candidates):
+            continue
+        if len(texts) > 1 or len(candidates) > 1:
+            raise InputError(
+                f"The {what} {listing(texts)} could mean {listing(candidates)}, which is ambiguous. "
+                f"Write each {what} exactly as the scans have it."
+            )
+        matches[texts[0]] = candidates[0]
+    return {text: matches[text] for text in given if text in matches}
