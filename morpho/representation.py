@@ -15,13 +15,13 @@ from morpho.arrays import Floats
 from morpho.errors import InputError
 from morpho.harmonics import degree as selection
 from morpho.harmonics import geometry as shape
+from morpho.harmonics.arguments import check_choice, checked_columns, directions
 from morpho.harmonics.basis import SPHERE_AREA, degree_of, resized
 from morpho.harmonics.fit import Fit, fit_residuals, fit_series, highest_degree
 from morpho.harmonics.geometry import Geometry
 from morpho.harmonics.kernel import apply_weights, kernel_values, weights_fwhm
 from morpho.harmonics.transforms import synthesize
 from morpho.harmonics.view import Kernel, View
-from morpho.mesh.basics import unit
 from morpho.mesh.icosphere import icosphere
 from morpho.surface import Surface
 
@@ -72,7 +72,7 @@ class WFSRepresentation:
                 f"residual is {residual!r} and n_vertices is {n_vertices!r}; give the fit's summed "
                 "squared error with its number of vertices, or neither."
             )
-        self._stored = _checked_columns(coefficients, "coefficients")
+        self._stored = checked_columns(coefficients, "coefficients")
         # Errors are measured against the area-weighted fit, which the published fits differ from.
         self._reference = self._stored
         self._residual, self._n_vertices = residual, n_vertices
@@ -107,14 +107,14 @@ class WFSRepresentation:
             A map on the vertices, to fit in place of their coordinates.
         """
         view = View(bandwidth, degree, kernel, alpha, patience, n_points)
-        _check_choice("weights", weights, ("area", "uniform"))
-        _check_choice("method", method, ("lstsq", "irf"))
+        check_choice("weights", weights, ("area", "uniform"))
+        check_choice("method", method, ("lstsq", "irf"))
         if not isinstance(surface, Surface):
             raise InputError(
                 f"surface is a {type(surface).__name__}; give a Surface, as from Surface.load."
             )
         areas, points = surface._sphere_areas, np.asarray(surface.sphere)
-        data = surface.vertices if values is None else _checked_columns(values, "values")
+        data = surface.vertices if values is None else checked_columns(values, "values")
         if len(data) != len(points):
             raise InputError(
                 f"values has shape {data.shape}, but the surface has {len(points):,} vertices. "
@@ -132,7 +132,8 @@ class WFSRepresentation:
             published = fit_residuals(points, columns, kernel_weights, shares)
         else:
             published = fit_series(points, columns, series.degree, shares)
-        series._stored = _checked_columns(published.coefficients.reshape(layout), "coefficients")
+            view = replace(view, degree=series.degree)
+        series._stored = checked_columns(published.coefficients.reshape(layout), "coefficients")
         return series._seen(view)
 
     @property
@@ -153,7 +154,9 @@ class WFSRepresentation:
     @property
     def coefficients(self) -> Floats:
         """((degree + 1)², c) coefficients before the kernel's weights; read-only."""
-        return self._stored[: (self._degree + 1) ** 2]
+        rows = self._stored[: (self._degree + 1) ** 2]
+        rows.flags.writeable = False
+        return rows
 
     @property
     def kernel_weights(self) -> Floats:
@@ -188,7 +191,7 @@ class WFSRepresentation:
 
         The series of an (n,) map gives (n,) values.
         """
-        return synthesize(self._weighted, _directions(points))
+        return synthesize(self._weighted, directions(points))
 
     def smooth(
         self,
@@ -209,7 +212,7 @@ class WFSRepresentation:
 
     def geometry(self, points: ArrayLike | None = None) -> Geometry:
         """Metric, area element, normals and curvatures at points, as for `evaluate`."""
-        return shape.geometry(self._coordinates, _directions(points))
+        return shape.geometry(self._coordinates, directions(points))
 
     @property
     def area(self) -> float:
@@ -241,7 +244,7 @@ class WFSRepresentation:
         Diagnostics carry over only if the map scales all directions alike.
         """
         self._require_surface()
-        matrix = _checked_columns(affine, "affine")
+        matrix = checked_columns(affine, "affine")
         if matrix.shape != (4, 4) or not np.allclose(matrix[3], [0, 0, 0, 1]):
             raise InputError(
                 f"affine has shape {matrix.shape} and ends in {matrix[-1]}; give a 4 × 4 matrix "
@@ -343,7 +346,7 @@ class WFSRepresentation:
 
 
 def _fit_once(points: Floats, values: Floats, areas: Floats, degree: int | None) -> Fit:
-    """The area-weighted fit that serves every view, or just ``degree`` if the mesh bears no more."""
+    """The area-weighted fit that serves every view, or to ``degree`` if the mesh bears no more."""
     highest = highest_degree(len(points))
     try:
         return fit_series(points, values, max(highest, degree or 0), areas)
@@ -351,38 +354,3 @@ def _fit_once(points: Floats, values: Floats, areas: Floats, degree: int | None)
         if degree is None or degree >= highest:
             raise
     return fit_series(points, values, degree, areas)
-
-
-def _check_choice(name: str, value: object, choices: tuple[str, str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} is {value!r:.40}; give {choices[0]!r} or {choices[1]!r}.")
-
-
-def _checked_columns(values: ArrayLike, name: str) -> Floats:
-    """A read-only copy with one or two axes and finite entries."""
-    try:
-        array = np.array(values, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{name} is a {type(values).__name__}; give an array of numbers."
-        ) from None
-    if array.ndim not in (1, 2) or not array.size:
-        raise InputError(f"{name} has shape {array.shape}; give an array with one or two axes.")
-    if not np.isfinite(array).all():
-        raise InputError(
-            f"{name} holds {np.count_nonzero(~np.isfinite(array)):,} NaN or infinite numbers; "
-            "all must be finite. Fill them in first."
-        )
-    array.flags.writeable = False
-    return array
-
-
-def _directions(points: ArrayLike | None) -> Floats:
-    if points is None or points is icosphere()[0]:
-        return icosphere()[0]
-    array = _checked_columns(points, "points")
-    if array.shape[1:] != (3,):
-        raise InputError(f"points has shape {array.shape}; give (n, 3) points of the sphere.")
-    if not array.any(axis=1).all():
-        raise InputError("points holds (0, 0, 0), which has no place on the sphere. Leave it out.")
-    return unit(array)

@@ -155,7 +155,7 @@ def _explained(points: Floats, weights: Floats, degree: int) -> Iterator[None]:
         chords, _ = KDTree(points[weights > 0], compact_nodes=False).query(probes)
         radius = 2 * np.arcsin(min(chords.max() / 2, 1))
         x, y, z = probes[chords.argmax()]
-        bearable = int(min(np.pi / (2 * radius), 0.8 * degree))
+        bearable = int(min(2.5 / max(radius, 1e-3), 0.8 * degree))
         raise InputError(
             f"The fit to degree {degree} does not converge: the sphere has a hole or too few "
             f"vertices in places. Its widest gap is {np.degrees(2 * radius):.1f}° across, around "

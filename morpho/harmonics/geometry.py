@@ -6,6 +6,7 @@ is a mixture of those turns, so no formula divides by sin θ and the poles are o
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -13,10 +14,13 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from morpho.arrays import Floats
-from morpho.harmonics.basis import degree_of, generators
+from morpho.errors import MorphoWarning
+from morpho.harmonics.basis import SPHERE_AREA, degree_of, generators
 from morpho.harmonics.transforms import gauss_rings, synthesize, to_grid
 
 _AXIS_PAIRS = list(combinations_with_replacement(range(3), 2))
+_MOST_RINGS = 512
+_POINTS_AT_ONCE = 8192
 _OUTLINE_DEGREE = 20  # enough of a shape to tell its inside from its outside
 
 
@@ -64,7 +68,9 @@ class Geometry:
 
 def geometry(coefficients: Floats, points: Floats) -> Geometry:
     """The geometry of a weighted (K, 3) series at (n, 3) unit points."""
-    return _geometry(coefficients, synthesize(_derivatives(coefficients, 2), points).T, points)
+    fields = np.ascontiguousarray(synthesize(_derivatives(coefficients, 2), points).T)
+    outward = np.copysign(1, _signed_volume(coefficients[: (_OUTLINE_DEGREE + 1) ** 2]))
+    return Geometry(*_local_shape(fields, points, outward), coefficients)
 
 
 def area_element(coefficients: Floats, points: Floats) -> Floats:
@@ -74,7 +80,7 @@ def area_element(coefficients: Floats, points: Floats) -> Floats:
 
 def total_area(coefficients: Floats) -> float:
     """The surface's area in mm²."""
-    fields, points, weights = _on_grid(_derivatives(coefficients, 1), _rings(coefficients, 2))
+    fields, points, weights = _on_grid(_derivatives(coefficients, 1), _rings(coefficients))
     return float(_length(_area_vectors(fields, points)) @ weights)
 
 
@@ -84,15 +90,45 @@ def enclosed_volume(coefficients: Floats) -> float:
 
 
 def bending_energy(coefficients: Floats) -> float:
-    """The integral of the squared principal curvatures: 8π for a sphere."""
-    fields, points, weights = _on_grid(_derivatives(coefficients, 2), _rings(coefficients, 4))
-    shape = _geometry(coefficients, fields, points)
-    squares = 4 * shape.mean_curvature**2 - 2 * shape.gaussian_curvature
-    return float((squares * shape.area_element) @ weights)
+    """The integral of the squared principal curvatures: 8π for a sphere.
+
+    The grid is refined until the integral settles. Where it does not, a warning says so.
+    """
+    series, rings = _derivatives(coefficients, 2), _rings(coefficients)
+    energy, _ = _curvature_integrals(series, rings)
+    while True:
+        coarser, rings = energy, 2 * rings
+        energy, gaussian = _curvature_integrals(series, rings)
+        # Two grids can agree by chance. Gauss–Bonnet gives the error of a like integral.
+        turns = gaussian / SPHERE_AREA
+        doubt = max(abs(energy - coarser) / energy, abs(turns - np.round(turns)) / 10)
+        if doubt < 1e-4 or 2 * rings > _MOST_RINGS:
+            break
+    if not doubt < 0.01:
+        warnings.warn(
+            f"The bending energy does not settle: two grids give {coarser:.4g} and {energy:.4g}. "
+            "The surface has sharp creases or pinched points, which dominate it. Use a greater "
+            "bandwidth, such as 0.01.",
+            MorphoWarning,
+            stacklevel=3,
+        )
+    return float(energy)
 
 
-def _rings(coefficients: Floats, per_degree: int) -> int:
-    return max(64, per_degree * degree_of(len(coefficients)))
+def _curvature_integrals(series: Floats, rings: int) -> Floats:
+    """∫ (κ1² + κ2²) dA and ∫ K dA, from the 27 series of derivatives."""
+    fields, points, weights = _on_grid(series, rings)
+    totals = np.zeros(2)
+    for start in range(0, len(points), _POINTS_AT_ONCE):
+        some = slice(start, start + _POINTS_AT_ONCE)
+        _, area, _, mean, gaussian = _local_shape(fields[:, some], points[some], 1.0)
+        totals += np.array([4 * mean**2 - 2 * gaussian, gaussian]) @ (area * weights[some])
+    return totals
+
+
+def _rings(coefficients: Floats) -> int:
+    """Enough for a brain's area to about 1e-4."""
+    return max(64, 2 * degree_of(len(coefficients)))
 
 
 def _on_grid(series: Floats, rings: int) -> tuple[Floats, Floats, Floats]:
@@ -139,7 +175,10 @@ def _area_vectors(fields: Floats, points: Floats) -> Floats:
     )
 
 
-def _geometry(coefficients: Floats, fields: Floats, points: Floats) -> Geometry:
+def _local_shape(
+    fields: Floats, points: Floats, outward: float
+) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    """The arrays of a `Geometry` from (27, n) derivatives; ``outward`` is −1 if mirrored."""
     x, y, z = points.T
     phi = np.arctan2(y, x)
     cos, sin = np.cos(phi), np.sin(phi)
@@ -151,7 +190,6 @@ def _geometry(coefficients: Floats, fields: Floats, points: Floats) -> Geometry:
     guu, guv, gvv = _dot(du, du), _dot(du, dv), _dot(dv, dv)
     normals = np.cross(du, dv, axis=0)
     area = _length(normals)
-    outward = np.copysign(1, _signed_volume(coefficients[: (_OUTLINE_DEGREE + 1) ** 2]))
     with np.errstate(divide="ignore", invalid="ignore"):  # a collapsed surface has no normal
         normals *= outward / area
         bend = np.empty((3, 3, len(area)))
@@ -162,4 +200,4 @@ def _geometry(coefficients: Floats, fields: Floats, points: Floats) -> Geometry:
         mean = (gvv * luu - 2 * guv * luv + guu * lvv) / (2 * area**2)
         gaussian = (luu * lvv - luv**2) / area**2
     metric = np.column_stack([guu, guv, guv, gvv]).reshape(-1, 2, 2)
-    return Geometry(metric, area, normals.T.copy(), mean, gaussian, coefficients)
+    return metric, area, normals.T.copy(), mean, gaussian

@@ -17,7 +17,9 @@ from morpho.harmonics.transforms import from_grid, gauss_rings, project, real_ff
 _MOST_ITERATIONS = 500
 _DRIFT = 1e-6  # the error of single-precision steps, relative to the residual they start from
 _REFRESH = 1e-3  # the residual is recomputed once it has fallen so far, if that error matters
-_LEAST_SEEN = 1e-5  # a pattern's mean square on the mesh, over that on the whole sphere
+# A pattern's mean square on the mesh, over that on the whole sphere. Below this, a brain's series
+# still converges but swings by centimetres between the vertices.
+_LEAST_SEEN = 3e-3
 _ORDERS_AT_ONCE = 32
 
 

@@ -58,7 +58,7 @@ def _build(rings: int, points: Floats) -> _Stencil:
     return _Stencil(order.astype(np.uint32), corners[order].astype(np.uint32), weights)
 
 
-_stencils = Recent(_build, size=6)
+_stencils = Recent(_build, size=8)
 
 
 @lru_cache(maxsize=16)
@@ -105,14 +105,15 @@ def _sharpened(coefficients: Floats, rings: int) -> Floats:
 def _gather(
     grids: Floats, stride: int, order: Ints, corners: Ints, weights: Floats, out: Floats, start: int
 ) -> None:
-    for point in range(len(order)):
-        for column in range(len(grids)):
+    for column in range(len(grids)):
+        grid = grids[column]
+        for point in range(len(order)):
             total = 0.0
             for ring in range(_WIDTH):
                 # Unsigned indices spare the check for negative ones.
                 first = np.uint64(corners[point] + ring * stride)
                 along = 0.0
                 for step in range(_WIDTH):
-                    along += weights[point, 1, step] * grids[column, first + np.uint64(step)]
+                    along += weights[point, 1, step] * grid[first + np.uint64(step)]
                 total += weights[point, 0, ring] * along
             out[order[point], start + column] = total

@@ -18,20 +18,21 @@ from morpho.runtime.threads import thread_map
 
 # Non-uniform FFTs get one thread each: with more, their kernel and order of summation change.
 _NUFFT = {"epsilon": 1e-9, "fft_order": True, "nthreads": 1}
-_MANY_POINTS = 10_000
+# Fewer points gain little from a stencil. More are a scan's own mesh, which is seldom used again.
+_STENCIL_SIZES = range(10_000, 70_000)
 
 
 def synthesize(coefficients: Floats, points: Floats) -> Floats:
     """(n, c) values of a (K, c) series at (n, 3) points of the sphere; (n,) for a (K,) series.
 
-    Large read-only ``points`` are taken to be used again, and get a stencil that is kept.
+    Read-only ``points``, as many as a template has, get a stencil that is kept for the next call.
     The error is about 1e-8 of a column's largest value.
     """
     columns = np.asarray(coefficients, dtype=np.float64).reshape(len(coefficients), -1)
     points = np.asarray(points)
     if not len(points) or not columns.size:
         values: Floats = np.empty((len(points), columns.shape[1]))
-    elif len(points) >= _MANY_POINTS and not points.flags.writeable:
+    elif len(points) in _STENCIL_SIZES and not points.flags.writeable:
         from morpho.harmonics.stencil import stencil_values
 
         values = stencil_values(columns, points)

@@ -1,4 +1,4 @@
-"""The choices that turn stored coefficients into a weighted series, checked as a user gives them."""
+"""The choices that turn stored coefficients into a weighted series, checked as they are given."""
 
 from __future__ import annotations
 
