@@ -6,14 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from morpho.arrays import Floats, Ints
 from morpho.errors import InputError
 from morpho.mesh.basics import signed_volumes, vertex_areas
 from morpho.mesh.curvature import vertex_normals
 from morpho.mesh.icosphere import icosphere
-from morpho.mesh.laplacian import finite_elements
+from morpho.mesh.laplacian import factorised, finite_elements
 from morpho.mesh.resample import interpolation_matrix, resample
 
 
@@ -51,4 +50,4 @@ def depth_potentials(vertices: Floats, faces: Ints, reaches: Sequence[float]) ->
     stiffness, masses = finite_elements(vertices, faces)
     bending = np.nan_to_num(((stiffness @ vertices) * vertex_normals(vertices, faces)).sum(axis=1))
     systems = (stiffness + sparse.diags_array(masses / reach**2) for reach in reaches)
-    return np.column_stack([splu(sparse.csc_array(system)).solve(bending) for system in systems])
+    return np.column_stack([factorised(system)(bending) for system in systems])

@@ -8,10 +8,9 @@ from threading import Lock
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import sparse, special
-from scipy.sparse.linalg import splu
 
 from morpho.arrays import Bools, Floats, Ints
-from morpho.mesh.laplacian import finite_elements
+from morpho.mesh.laplacian import factorised, finite_elements
 from morpho.mesh.masking import checked_mask, diffusion_time, smooth_inside
 
 _TOLERANCE = 1e-6  # on the gain at every frequency
@@ -74,17 +73,12 @@ def _exponential(
         return series[:length], sparse.csr_array(2 * sparse.eye_array(len(masses)) - rates).dot
 
     mass = sparse.diags_array(masses)
-    factors = splu(
-        sparse.csc_array(mass + _IMPLICIT_STEP * stiffness),
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0,
-        options={"SymmetricMode": True},
-    )
+    solve = factorised(mass + _IMPLICIT_STEP * stiffness)
     lock = Lock()  # SuperLU does not promise that one factorisation can serve two threads
 
     def step(values: Floats) -> Floats:
         with lock:
-            return 4 * factors.solve(mass @ values) - 2 * values
+            return 4 * solve(mass @ values) - 2 * values
 
     series = chebyshev.chebinterpolate(
         lambda x: np.exp((x - 1) / (x + 1) / _IMPLICIT_STEP), _IMPLICIT_DEGREE

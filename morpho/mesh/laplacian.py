@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
 
 from morpho.arrays import Bools, Floats, Ints
 
@@ -52,3 +56,18 @@ def finite_elements(
     weights[cut] = np.maximum(weights[cut], 0)
     weights *= inside[:, [1, 2, 0]] & inside[:, [2, 0, 1]]
     return graph_laplacian(faces, weights / 2, count)[mask][:, mask], masses[mask]
+
+
+def factorised(matrix: sparse.sparray) -> Callable[[Floats], Floats]:
+    """A solver for a sparse, symmetric, positive definite matrix."""
+    matrix = sparse.csr_array(matrix)
+    # SuperLU's own ordering is slow to find when neighbours are far apart in the numbering.
+    order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
+    back = np.argsort(order)
+    factors = splu(
+        matrix[order][:, order].tocsc(),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        options={"SymmetricMode": True},
+    )
+    return lambda values: factors.solve(values[order])[back]

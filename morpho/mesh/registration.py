@@ -6,7 +6,6 @@ import warnings
 
 from morpho.arrays import Floats, Ints
 from morpho.errors import MorphoWarning
-from morpho.mesh.basics import unit
 from morpho.mesh.depth import depth_potentials, grid_level, handedness, on_icosphere
 from morpho.mesh.diffusion import MaskedSmoother
 from morpho.mesh.folds import unfold
@@ -19,8 +18,8 @@ from morpho.runtime.progress import track
 
 # From lobes to single sulci: the depth's reach (in RMS radii of the surface), the FWHM by which it
 # is blurred on the sphere (radians), and the stiffness of the warp.
-_STAGES = ((1.0, 0.25, 4.0), (0.4, 0.15, 2.0), (0.2, 0.08, 1.0), (0.2, 0.0, 0.6))
-_POOR_MATCH = 0.75
+_STAGES = ((1.0, 0.25, 2.0), (0.4, 0.15, 1.0), (0.2, 0.08, 0.5), (0.2, 0.0, 0.5))
+_POOR_MATCH = 0.8  # the wrong hemisphere reaches about 0.7
 
 
 def register(
@@ -47,8 +46,7 @@ def register(
         shape = on_icosphere(vertices, faces, sphere, level)
 
     moving, fixed = _features(shape, level), _features(template, level)
-    warp = Warp(level)
-    warp.points = grid @ best_rotation(moving[:, :2], fixed[:, :2], level)[0]
+    warp = Warp(level, best_rotation(moving[:, :2], fixed[:, :2], level)[0])
     for stage, (*_, stiffness) in enumerate(track(_STAGES, "Registering", len(_STAGES))):
         warp.fit(moving[:, [stage]], fixed[:, [stage]], stiffness)
 
@@ -60,7 +58,7 @@ def register(
             MorphoWarning,
             stacklevel=2,
         )
-    return unfold(unit(warp(sphere)), faces)
+    return unfold(warp(sphere), faces)
 
 
 def rigid_match(

@@ -7,29 +7,32 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from morpho.arrays import Floats
 from morpho.mesh.basics import face_vectors, signed_volumes, unit
 from morpho.mesh.icosphere import icosphere
-from morpho.mesh.laplacian import cotangents, finite_elements
+from morpho.mesh.laplacian import cotangents, factorised, finite_elements
 from morpho.mesh.resample import locate
 
 _AREA_WEIGHT = 0.5
+_BENDING_LENGTH = 0.05  # radians: the warp resists kinks that are smaller than this
 
 
 class Warp:
     """Moves the points of an icosphere; any other point moves with the triangle that it is in.
 
     `fit` lowers the mean squared difference of the maps, plus a stiffness times the mean
-    distortion: shear and change of area, both 0 for a rotation and infinite for a flat triangle.
+    distortion: shear and change of area, both 0 for a rotation and infinite for a flat triangle,
+    and the bending of the displacement from the rotation that the warp starts as.
     """
 
-    def __init__(self, level: int) -> None:
+    def __init__(self, level: int, rotation: Floats | None = None) -> None:
         self.grid, self.faces = icosphere(level)
-        self.points = self.grid.copy()
+        self.points = self._start = self.grid if rotation is None else self.grid @ rotation
         self._stiffness, masses = finite_elements(self.grid, self.faces)
         self._shares = masses / masses.sum()
+        scales = sparse.diags_array(_BENDING_LENGTH**2 / masses.sum() / masses)
+        self._bending = self._stiffness @ scales @ self._stiffness
         self._cotangents, areas = cotangents(self.grid, self.faces)
         self._face_shares = areas / areas.sum()
         self._dets = 6 * signed_volumes(self.grid, self.faces)
@@ -61,9 +64,8 @@ class Warp:
         # Steps are taken in a metric like the objective's own curvature, so they are smooth.
         steepness = self._shares @ (slopes**2).sum(axis=(1, 2))
         metric = sparse.diags_array((steepness / 2 + stiffness) * self._shares)
-        metric = metric + stiffness / (4 * np.pi) * self._stiffness
-        factors = splu(sparse.csc_array(metric))
-        self.points = _descend(objective, factors.solve, self.points, steps)
+        metric = metric + stiffness * (self._stiffness / (2 * np.pi) + 2 * self._bending)
+        self.points = _descend(objective, factorised(metric), self.points, steps)
 
     def _slopes(self, values: Floats) -> Floats:
         """(n, c, 3) gradients of the maps: the mean over the triangles at each grid point."""
@@ -84,12 +86,14 @@ class Warp:
             return np.inf, points
         sides = after - before
         pulls = sides * self._cotangents.T
-        stretch = (pulls * sides).sum(axis=(0, 1)) / 2
+        stretch = (pulls * sides).sum(axis=(0, 1))
         each = stretch / ratios - 1 + _AREA_WEIGHT * (ratios + 1 / ratios - 2)
         by_ratio = _AREA_WEIGHT - (stretch + _AREA_WEIGHT) / ratios**2
-        forces = (pulls[:, [2, 0, 1]] - pulls[:, [1, 2, 0]]) * (self._face_shares / ratios)
+        forces = (pulls[:, [2, 0, 1]] - pulls[:, [1, 2, 0]]) * (2 * self._face_shares / ratios)
         forces += normals * (by_ratio * self._face_shares / self._dets)
-        return self._face_shares @ each, self._collect @ forces.reshape(3, -1).T
+        bent = self._bending @ (points - self._start)
+        cost = self._face_shares @ each + (bent * (points - self._start)).sum()
+        return cost, self._collect @ forces.reshape(3, -1).T + 2 * bent
 
 
 def _tangent(vectors: Floats, points: Floats) -> Floats:
