@@ -49,6 +49,8 @@ def collect(
         dropped = [entry.key for entry in writer.catalog if entry.kind in drop_kinds]
         writer.commit(remove=dropped)
         report.dropped = len(dropped)
+        if dropped:
+            _sweep(writer, grace, report)
         catalog = writer.catalog
     for files in _plan(root, catalog) if compact else ():
         with writing() as writer:

@@ -90,9 +90,8 @@ def _holds_remains(root: Path, name: str, live: list[Entry], targets: _Targets |
         if targets is None or not live or name in targets.files:
             return True
         content = disk.inside(root, name).read_bytes()
-        return any(
-            f"{to_json(text)}\n".encode() in content for text in targets.keys | targets.owners
-        )
+        lines = (f"{to_json(text)}\n".encode() for text in targets.keys | targets.owners)
+        return any(line in content for line in lines)
     dead = set(range(len(keys))) - {entry.row for entry in live}
     return any(
         targets is None or keys[row] in targets.keys or owners[row] in targets.owners

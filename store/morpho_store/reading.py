@@ -134,7 +134,7 @@ class OpenRecords:
         except Damaged:
             # Right for an item without arrays; any other keeps failing its hash.
             return Row(entry.header, "{}", {})
-        arrays = {}
+        arrays: dict[str, np.ndarray] = {}
         for name in json.loads(manifest):
             try:
                 arrays |= record.arrays(entry, [name])

@@ -49,6 +49,8 @@ def rebuild(root: Path, on_loss: Callable[[str], None] | None) -> None:
             for loss in losses:
                 on_loss(loss)
         next_sequence = max((commit.next_sequence for commit in history), default=0)
+        if losses:  # clear of whatever numbers a lost commit gave out
+            next_sequence += 1 << 32
         _replace_catalog(root, Catalog(last, next_sequence), entries, lossy=bool(losses))
 
 

@@ -45,7 +45,7 @@ def reclaim(root: Path, grace: float) -> tuple[int, int]:
 
     count = size = 0
     for name in disk.listing(root, disk.SCRATCH, _NAME):
-        with suppress(filelock.Timeout, FileNotFoundError):
+        with suppress(filelock.Timeout, FileNotFoundError, PermissionError):
             ours = name.startswith(f"{disk.SCRATCH}/{_host()}-")
             if not ours and time.time() - (root / name).lstat().st_mtime < grace:
                 continue

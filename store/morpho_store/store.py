@@ -5,7 +5,7 @@ import shutil
 import tempfile
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -21,7 +21,6 @@ from morpho_store.errors import (
     Missing,
     ReadOnly,
     StoreError,
-    Vanished,
 )
 from morpho_store.items import Entry, Item
 from morpho_store.reading import OpenRecords, Record
@@ -282,6 +281,7 @@ class Store:
                 with self._loading:
                     if writer.catalog.generation > self._catalog.generation:
                         self._catalog = writer.catalog
+                self._records.clear()
 
     @contextmanager
     def _staging(
@@ -292,11 +292,12 @@ class Store:
         try:
             with self._writing(if_generation) as writer:
                 yield writer, staged
-                kept = (writer.catalog.by_key.get(key) for key in staged.keys)
-                discard(self.path, set(staged.files) - {entry.file for entry in kept if entry})
-        except (Conflict, Vanished, InvalidItem):  # raised before anything is committed
-            discard(self.path, staged.files)
-            raise
+        finally:
+            # Only the disk knows whether a commit that raised took effect.
+            with suppress(StoreError):
+                present = catalogs.load(self.path, self._catalog).by_key
+                used = {present[key].file for key in staged.keys if key in present}
+                discard(self.path, set(staged.files) - used)
 
 
 def _texts(values: Iterable[str]) -> list[str]:

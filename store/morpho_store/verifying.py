@@ -30,7 +30,9 @@ class Damage:
 def verify(
     root: Path, known: Catalog, packed: bool, progress: Callable[[int, int], None] | None
 ) -> list[Damage]:
-    catalog, faults = (known, []) if packed else _check_bookkeeping(root, known)
+    catalog, faults = (known, []) if packed else _check_bookkeeping(root)
+    if any(fault.kind == "catalog" for fault in faults):
+        return faults  # it no longer says where the items are
     problems: dict[Entry, str] = {}
     todo, done = list(catalog), 0
     while todo:
@@ -42,7 +44,7 @@ def verify(
             done = min(done + len(entries), len(catalog.by_key))
             if progress:
                 progress(done, len(catalog.by_key))
-        if packed or not problems or any(fault.kind == "catalog" for fault in faults):
+        if packed or not problems:
             break
         # What another process moved meanwhile is checked in its new place.
         catalog = catalogs.load(root, catalog)
@@ -78,13 +80,13 @@ def _check_record(
             yield entry, str(error)
 
 
-def _check_bookkeeping(root: Path, known: Catalog) -> tuple[Catalog, list[Damage]]:
+def _check_bookkeeping(root: Path) -> tuple[Catalog, list[Damage]]:
     """Read the catalog afresh, and check that the journal could rebuild it."""
     while True:
         try:
             catalog = catalogs.load(root)
         except DamagedCatalog as error:
-            return known, [Damage("", "catalog", "", disk.CATALOG, str(error))]
+            return Catalog(), [Damage("", "catalog", "", disk.CATALOG, str(error))]
         faults = _check_journal(root, catalog)
         if not faults:
             return catalog, []
