@@ -7,11 +7,13 @@ which undoes the sharpening. The data stay real, and the weights are computed on
 
 from __future__ import annotations
 
-from functools import lru_cache
-from typing import NamedTuple
+from functools import lru_cache, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
+from llvmlite import ir
+from numba import njit, types
+from numba.extending import intrinsic
 from scipy.special import i0
 
 from morpho.arrays import Floats, Ints
@@ -101,19 +103,43 @@ def _sharpened(coefficients: Floats, rings: int) -> Floats:
     return grids
 
 
+@intrinsic
+def _patch_sum(_: Any, grid: Any, corner: Any, stride: Any, weights: Any) -> Any:
+    """The weighted sum of one patch of a flat grid, given its (2, width) weights.
+
+    Each row of the patch is one vector. numba leaves such short loops scalar, at a third the speed.
+    """
+    if any(array.layout != "C" or array.dtype != types.float64 for array in (grid, weights)):
+        return None
+    index, row = ir.IntType(32), ir.VectorType(ir.DoubleType(), _WIDTH)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def load(argument: int, offset: Any) -> Any:
+            array = context.make_array(signature.args[argument])
+            start = builder.gep(array(context, builder, arguments[argument]).data, [offset])
+            return builder.load(builder.bitcast(start, row.as_pointer()), align=8)
+
+        down, along = load(3, index(0)), load(3, index(_WIDTH))
+        sums, offset = row([0.0] * _WIDTH), arguments[1]
+        for ring in range(_WIDTH):
+            weight = builder.shuffle_vector(
+                down, down, ir.VectorType(index, _WIDTH)([ring] * _WIDTH)
+            )
+            sums = builder.fadd(sums, builder.fmul(weight, load(0, offset)))
+            offset = builder.add(offset, arguments[2])
+        sums = builder.fmul(sums, along)
+        return reduce(
+            builder.fadd, [builder.extract_element(sums, index(i)) for i in range(_WIDTH)]
+        )
+
+    return types.float64(grid, types.int64, types.int64, weights), generate
+
+
 @njit(cache=True, nogil=True, fastmath=True)
 def _gather(
     grids: Floats, stride: int, order: Ints, corners: Ints, weights: Floats, out: Floats, start: int
 ) -> None:
     for column in range(len(grids)):
-        grid = grids[column]
         for point in range(len(order)):
-            total = 0.0
-            for ring in range(_WIDTH):
-                # Unsigned indices spare the check for negative ones.
-                first = np.uint64(corners[point] + ring * stride)
-                along = 0.0
-                for step in range(_WIDTH):
-                    along += weights[point, 1, step] * grid[first + np.uint64(step)]
-                total += weights[point, 0, ring] * along
-            out[order[point], start + column] = total
+            value = _patch_sum(grids[column], corners[point], stride, weights[point])
+            out[order[point], start + column] = value

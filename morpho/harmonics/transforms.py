@@ -12,6 +12,7 @@ import ducc0
 import numpy as np
 
 from morpho.arrays import Floats, Ints
+from morpho.errors import InputError
 from morpho.harmonics.basis import degree_of
 from morpho.runtime.resources import workers
 from morpho.runtime.threads import thread_map
@@ -43,6 +44,8 @@ def synthesize(coefficients: Floats, points: Floats) -> Floats:
 
 def angles(points: Floats) -> Floats:
     """(n, 2) θ in [0, π] and φ in [−π, π] of (n, 3) points of any length."""
+    if not np.isfinite(points).all():
+        raise InputError("The sphere's points hold NaN or infinity; all must be finite.")
     x, y, z = np.array(points.T, dtype=np.float64, order="C")
     return np.column_stack([np.arctan2(np.sqrt(x * x + y * y), z), np.arctan2(y, x)])
 

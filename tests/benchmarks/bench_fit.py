@@ -23,7 +23,7 @@ def peer_options(points, degree, epsilon):
 
 def peer_fit(points, values, degree):
     # The loosest tolerance, in powers of ten, at which the peer agrees to 1e-6.
-    options = peer_options(points, degree, 1e-6) | {"maxiter": 500}
+    options = peer_options(points, degree, 1e-4) | {"maxiter": 500}
     alm = [ducc0.sht.pseudo_analysis_general(map=one[None], **options)[0][0] for one in values.T]
     return transforms._from_alm(np.array(alm), degree)
 

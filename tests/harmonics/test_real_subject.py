@@ -73,7 +73,7 @@ def test_area_weights_make_the_fitted_degree_unimportant(mesh, by_area, distance
     weights = vertex_areas(mesh.sphere, mesh.faces) if by_area else None
     high, low = (fit_series(mesh.sphere, mesh.vertices, k, weights).coefficients for k in (120, 78))
     apart = synthesize(high[: len(low)] - low, mesh.sphere)
-    assert rms(apart, weights) == pytest.approx(distance, rel=0.1)
+    assert rms(apart) == pytest.approx(distance, rel=0.05)
 
 
 @pytest.mark.parametrize(("method", "error"), [("irf", 5.00), ("lstsq", 3.29)])

@@ -60,6 +60,13 @@ def test_points_changed_behind_a_read_only_view_are_noticed():
     assert_allclose(synthesize(height, view), points[:, 2], atol=1e-7)
 
 
+def test_points_that_are_not_numbers_are_refused():
+    points = np.full((10_242, 3), np.nan)
+    points.flags.writeable = False
+    with pytest.raises(InputError, match="NaN"):
+        synthesize(noise(9), points)
+
+
 def test_threads_get_the_serial_answers():
     points = icosphere(5)[0]
     series = [noise((degree + 1) ** 2, 3) for degree in range(5, 60, 4)]
