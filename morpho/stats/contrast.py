@@ -13,6 +13,7 @@ from morpho.errors import DesignError
 from morpho.stats.contrast_levels import level_weights, spell_weights
 from morpho.stats.contrast_margins import (
     Axis,
+    interacting,
     is_linear,
     level_axis,
     marginal_rows,
@@ -71,6 +72,8 @@ def parse_contrast(design: Design, text: str) -> Contrast:
     effects = _effects(design, text.strip())
     spelled = ", ".join(dict.fromkeys(effect.text for effect in effects))
     matrix = _estimable(design, np.vstack([effect.rows for effect in effects]), spelled)
+    for effect in effects:
+        _require_within_subjects(design, effect)
     first = effects[0]
     if len(matrix) > 1:
         sentence = f_sentence(design, [effect.source for effect in effects])
@@ -88,9 +91,9 @@ def _split(text: str, separator: str) -> list[str]:
     for mark in _MARKS.finditer(text):
         depth += (mark[0] in "([{") - (mark[0] in ")]}")
         if mark[0] == separator and depth == 0:
-            parts.append(text[start : mark.start()].strip())
+            parts.append(text[start : mark.start()])
             start = mark.end()
-    return [*parts, text[start:].strip()]
+    return [*parts, text[start:]]
 
 
 def _effects(design: Design, text: str) -> list[_Effect]:
@@ -100,7 +103,7 @@ def _effects(design: Design, text: str) -> list[_Effect]:
             return [_effect(design, text)]  # the commas belong to a name or a level
         except DesignError:
             pass
-    return [_effect(design, part) for part in parts]
+    return [_effect(design, part.strip()) for part in parts]
 
 
 def _effect(design: Design, text: str) -> _Effect:
@@ -109,7 +112,7 @@ def _effect(design: Design, text: str) -> _Effect:
     minus = "-" * (sign < 0)
     parts = [body] if _factor(design, body) else _split(body, ":")
     factors: list[Factor] = []
-    while parts and (factor := _factor(design, parts[0])) and factor not in factors:
+    while parts and (factor := _factor(design, parts[0].strip())) and factor not in factors:
         factors.append(factor)
         parts.pop(0)
     if not factors and body.casefold() in ("intercept", "mean", "1"):
@@ -118,7 +121,7 @@ def _effect(design: Design, text: str) -> _Effect:
         row = np.eye(len(design.columns))[[design.columns.index(body)]]
         return _Effect(sign * row, minus + body, body, sign)
     if not factors or (parts and not any(factor.levels for factor in factors)):
-        raise _unknown(design, parts[0], factors)
+        raise _unknown(design, parts[0].strip(), factors)
     chosen = _directions(factors, parts)
     axes = [
         level_axis(design, factor, chosen[factor][None])
@@ -133,7 +136,7 @@ def _effect(design: Design, text: str) -> _Effect:
             f"The formula {design.formula!r} has no term {spelled}, so that effect is zero by "
             "construction. Add the term to the formula, or test another contrast."
         )
-    for axis in axes:
+    for axis in sorted(axes, key=lambda axis: not axis.factor.categorical):  # as they are read
         if axis.weights is not None and (len(rows) == 1 or axis.factor in chosen):
             spelled += f": {spell_weights(axis.weights, axis.labels)}"
     if len(rows) > 1 and sign < 0:
@@ -191,14 +194,14 @@ def _directions(factors: list[Factor], parts: list[str]) -> dict[Factor, Floats]
         free = [factor for factor in factors if factor.levels and factor not in chosen]
         for factor in sorted(free, key=lambda factor: not factor.categorical):
             try:
-                chosen[factor] = level_weights(part, Axis(factor, []).labels, factor.name)
+                chosen[factor] = level_weights(part.strip(), Axis(factor, []).labels, factor.name)
                 break
             except DesignError as problem:
                 problems.append(str(problem))
         else:
             raise DesignError(
                 " ".join(problems)
-                or f"{part!r} is not a term of the formula, and no factor with levels is left for "
+                or f"{part.strip()!r} is not a term of the formula, and no factor with levels is left for "
                 "it to compare. Write a contrast like 'group:years: autism - control'."
             )
     return chosen
@@ -232,6 +235,19 @@ def _estimable(design: Design, rows: Floats, text: str) -> Floats:
             basis = np.vstack([basis, row / length])
             kept.append(at)
     return rows[kept]
+
+
+def _require_within_subjects(design: Design, effect: _Effect) -> None:
+    """With subject as a fixed factor, the error holds nothing of how subjects differ."""
+    if isinstance(effect.source, str):
+        return
+    for factor in interacting(design, effect.source):
+        if factor.variables == ["subject"]:
+            raise DesignError(
+                f"The contrast {effect.text!r} averages over subjects, but {design.formula!r} "
+                "has them as a fixed factor, so its p-values would ignore how subjects differ. "
+                "Put a random term such as (1 | subject) in that factor's place."
+            )
 
 
 def _plotted(design: Design, effect: _Effect) -> tuple[str | None, tuple[str, ...] | None]:

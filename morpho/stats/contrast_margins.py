@@ -136,6 +136,17 @@ def _tangent(design: Design, factor: Factor) -> Axis:
     return Axis(factor, [[Setting(weight, rows[0], ends[0]), Setting(-weight, rows[1], ends[1])]])
 
 
+def interacting(design: Design, axes: list[Axis]) -> list[Factor]:
+    """The untested factors on whose values the effect depends."""
+    tested = {axis.factor for axis in axes}
+    # An average of levels, unlike a difference or a slope, cancels no term.
+    moving = {a.factor for a in axes if a.weights is None or abs(a.weights.sum()) < 0.5}
+    following = {f for axis in axes if axis.followed for f in followers(design, axis.factor)}
+    terms = [[factor for factor, _ in block] for block in design.blocks]
+    involved = [term for term in terms if moving <= set(term) or following & set(term)]
+    return list(dict.fromkeys(f for term in involved for f in term if f not in tested))
+
+
 def resting_values(design: Design, name: str) -> Any:
     """Where a column is held: at its mean, or at each level if it is text or has two values."""
     column = design.covariates[name]

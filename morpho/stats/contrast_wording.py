@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from morpho.stats.contrast_levels import spell_weights
-from morpho.stats.contrast_margins import Axis, followers, is_linear, names_levels, resting_values
+from morpho.stats.contrast_margins import Axis, interacting, is_linear, names_levels, resting_values
 from morpho.stats.design import Design
 from morpho.stats.design_factors import Factor
 
@@ -102,18 +102,8 @@ def _sides(design: Design, axis: Axis) -> tuple[str, str]:
 
 def _conditions(design: Design, effects: list[list[Axis]]) -> str:
     """Where the factors that interact with the tested ones are held, and what is adjusted for."""
-    held: dict[Factor, None] = {}
-    for axes in effects:
-        tested = {axis.factor for axis in axes}
-        moving = {a.factor for a in axes if a.weights is None or abs(a.weights.sum()) < 0.5}
-        following = {f for axis in axes if axis.followed for f in followers(design, axis.factor)}
-        for block in design.blocks:
-            members = [factor for factor, _ in block]
-            if moving <= set(members) or following & set(members):
-                held |= dict.fromkeys(factor for factor in members if factor not in tested)
     everywhere = [axis.factor for axes in effects for axis in axes]
-    if len(effects) > 1:
-        held = {factor: None for factor in held if factor not in everywhere}
+    held = [f for axes in effects for f in interacting(design, axes) if f not in everywhere]
     averaged = [_subject(design, factor) for factor in held if factor.levels]
     means = []
     own = {name for f in everywhere if f.levels or not is_linear(design, f) for name in f.variables}

@@ -104,6 +104,7 @@ class Expression:
         self.text = text
         self.variables: list[str] = []
         self._states: dict[ast.AST, dict[str, Any]] = {}
+        self._evaluated = False
         self._tree = ast.Name(text) if is_column else self._parse(text)
         self._check(self._tree)
         if not self.variables:
@@ -218,11 +219,13 @@ class Expression:
         """Compute on (n,) arrays of floats or text: an array, a dict of them, or `Categories`."""
         try:
             with np.errstate(all="ignore"):
-                return self._value(self._tree, columns)
+                value = self._value(self._tree, columns)
         except DesignError:
             raise
         except (ArithmeticError, LookupError, TypeError, ValueError, RuntimeError) as error:
             raise DesignError(f"{self.text} cannot be computed on these scans: {error}") from error
+        self._evaluated = True
+        return value
 
     def _value(self, node: ast.AST, columns: Mapping[str, Any]) -> Any:
         def number(child: ast.expr) -> Any:
@@ -252,8 +255,11 @@ class Expression:
                 if name in _STATEFUL:
                     from formulaic.transforms import TRANSFORMS
 
+                    column = number(data[0])
+                    if name == "poly" and not self._evaluated:
+                        self._require_distinct(column, options.get("degree", 1))
                     state = self._states.setdefault(node, {})
-                    result = TRANSFORMS[name](number(data[0]), **options, _state=state)
+                    result = TRANSFORMS[name](column, **options, _state=state)
                     return getattr(result, "__wrapped__", result)
                 if name in ("C", "I", "where"):
                     function: Any = {"C": Categories, "I": np.asarray, "where": np.where}[name]
@@ -262,6 +268,14 @@ class Expression:
         assert isinstance(node, ast.expr)
         return self._literal(node)
 
+    def _require_distinct(self, column: Any, degree: int) -> None:
+        """Past that degree, an orthogonal polynomial would be rounding error scaled up."""
+        if (count := len(np.unique(column))) <= degree:
+            raise DesignError(
+                f"{self.text} needs more than {degree} distinct values, but the scans have only "
+                f"{count} distinct ones. Lower the degree."
+            )
+
     def _compare(self, op: ast.cmpop, left: Any, right: Any) -> Any:
         """Compare, but refuse text against numbers, which NumPy would call unequal throughout."""
         if len({np.asarray(side).dtype.kind == "U" for side in (left, right)}) > 1:
@@ -269,6 +283,11 @@ class Expression:
                 f"{self.text} compares text with a number. Quote the levels of a text column, "
                 "and only those."
             )
+        if not self._evaluated and isinstance(op, ast.Eq | ast.NotEq):
+            column, level = (right, left) if isinstance(left, str) else (left, right)
+            if isinstance(level, str) and isinstance(column, np.ndarray) and level not in column:
+                owner = f"The column in {self.text}"
+                raise DesignError(not_among("level", level, np.unique(column).tolist(), owner))
         return _COMPARISONS[type(op)](left, right)
 
 

@@ -4,7 +4,6 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 
 @dataclass
@@ -35,16 +34,13 @@ def visits(rng, patients=12, controls=12, most=4, dropout=0.2, jitter=0.15):
     return Visits(matrix, groups, years)
 
 
-def noise(rng, study, points, intercept=0.25, slope=0.04, error=0.06, correlation=-0.3, fwhm=0):
-    """(n, points) values in mm with no fixed effect; `fwhm` smooths them round a ring of points."""
+def noise(
+    rng, study, points, intercept=0.25, slope=0.04, error=0.06, correlation=-0.3, smooth=np.asarray
+):
+    """(n, points) values in mm with no fixed effect; `smooth` filters rows of white noise."""
 
     def field(rows):
-        white = rng.standard_normal((rows, points))
-        if not fwhm:
-            return white
-        sigma = fwhm / np.sqrt(8 * np.log(2))
-        smooth = ndimage.gaussian_filter1d(white, sigma, axis=1, mode="wrap")
-        return smooth * np.sqrt(2 * np.sqrt(np.pi) * sigma)
+        return smooth(rng.standard_normal((rows, points)))
 
     first, second = (field(study.groups.max() + 1)[study.groups] for _ in range(2))
     rates = slope * (correlation * first + np.sqrt(1 - correlation**2) * second)

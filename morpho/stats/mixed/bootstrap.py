@@ -12,16 +12,17 @@ from morpho.stats.mixed.reml import estimate
 from morpho.stats.mixed.scores import Scores
 
 _BLOCK = 250_000  # numbers in one product of signs and scores: it should stay in the cache
-RESTRICTED = True
 
 
 class WildBootstrap:
     """Flip the sign of each subject's residuals from the null model, and test again.
 
-    Each point's scans are weighted by its REML variances, which stay fixed. Every draw has its
-    own generalised least squares fit and its own standard error, from the spread of the subjects'
-    contributions (a sandwich estimate, scaled to be unbiased under the model). Both are linear or
-    quadratic in the signs, so a batch of draws is one matrix product.
+    Each point's scans are weighted by its REML variances under the null model, which stay fixed.
+    (The full model's would favour the observed signs, and inflate the error rate.) Every draw has
+    its own generalised least squares fit and its own standard error, from the spread of the
+    subjects' contributions: a sandwich estimate, scaled to be unbiased under the model. The rows
+    of an F contrast pool theirs. All this is linear or quadratic in the signs, so a batch of draws
+    is one matrix product.
 
     The arguments are those of `fit_mixed`. It keeps ``16 × p × subjects`` bytes per point.
 
@@ -56,11 +57,7 @@ class WildBootstrap:
             points.offset[nuisance:] / points.scale
         )
         values /= np.linalg.norm(values, axis=0)
-        optimum = (
-            estimate(layout, values, nuisance)
-            if RESTRICTED
-            else estimate(layout, points.residuals, rank)
-        )
+        optimum = estimate(layout, values, nuisance)
         solved = np.isfinite(optimum.deviances)
         at = start + np.flatnonzero(points.usable)[solved]
         values = values[:, solved]

@@ -126,7 +126,10 @@ class MixedFit:
 
 
 def _satterthwaite(optimum: Optimum, tail: Floats, df: int) -> Floats:
-    """Degrees of freedom from the observed information; a variance at zero counts as known.
+    """Degrees of freedom from the uncertainty of the variance components.
+
+    A variance that is estimated at zero still counts as uncertain. Taking it as known gives small
+    studies several times too many p-values below 0.001, which are the ones that a map reports.
 
     An F contrast is split into independent t contrasts, whose degrees of freedom are combined by
     matching the mean of F (Fai and Cornelius, 1996). They are the ones that are also independent

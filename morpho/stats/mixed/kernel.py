@@ -20,6 +20,7 @@ _compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc
 _MOST_STEPS = 200
 _TOLERANCE = 1e-12  # twice the fall in deviance that a further step promises
 _FLAT = 1e-7  # curvature below which the data say nothing about a direction
+_ZERO = 1e-7  # a variance below this share of the error's is on the boundary
 _LARGEST_RATIO = 1e13  # of a variance to the error's; beyond it, the data have no error
 
 
@@ -176,10 +177,11 @@ def _diagonalise(matrix: Floats, vectors: Floats) -> None:
 
 
 @_compiled
-def _chart(ratio: Floats, root: Floats, tangents: Floats) -> None:
-    """Write D as root rootᵀ, and give the three (2, 2) directions in which a step moves root.
+def _chart(ratio: Floats, floor: float, root: Floats, tangents: Floats) -> tuple[float, float]:
+    """Write D + floor I as root rootᵀ, and fill the three (2, 2) directions that move root.
 
-    Each is scaled to its variance, so that a step of length 1 is large but not absurd.
+    Each is scaled to its variance, so that a step of length 1 is large but not absurd. Returns
+    D's eigenvalues.
     """
     half = (ratio[0] - ratio[2]) / 2
     radius = math.sqrt(half * half + ratio[1] * ratio[1])
@@ -188,12 +190,13 @@ def _chart(ratio: Floats, root: Floats, tangents: Floats) -> None:
     x, y = (half + radius, ratio[1]) if half >= 0 else (ratio[1], radius - half)
     length = math.sqrt(x * x + y * y)
     x, y = (x / length, y / length) if length > 0 else (1.0, 0.0)
-    long, short = math.sqrt(major), math.sqrt(minor)
+    long, short = math.sqrt(major + floor), math.sqrt(minor + floor)
     root[0, 0], root[1, 0], root[0, 1], root[1, 1] = long * x, long * y, -short * y, short * x
     long, short = math.sqrt(major + 0.25), math.sqrt(minor + 0.25)
     tangents[0, 0, 0], tangents[0, 1, 0] = long * x, long * y
     tangents[1, 0, 0] = tangents[2, 0, 1] = -short * y
     tangents[1, 1, 0] = tangents[2, 1, 1] = short * x
+    return major, minor
 
 
 @_compiled
@@ -251,7 +254,7 @@ def _newton_step(
 @_compiled
 def minimise(
     triangles: Floats, between: Floats, within: Floats, df: int,
-    point_between: Floats, point_within: Floats,
+    has_slopes: bool, point_between: Floats, point_within: Floats,
     ratios: Floats, deviances: Floats, converged: Bools,
     factors: Floats, tails: Floats, covariances: Floats,
 ) -> None:  # fmt: skip
@@ -266,7 +269,8 @@ def minimise(
     deviances, converged : (m,), filled
     factors : (m, w, w), filled with the lower Cholesky factors
     tails : (m, 3, k, k), filled with the last k rows and columns of the moments
-    covariances : (m, 3, 3), filled with the inverse observed information of D
+    covariances : (m, 3, 3), filled with the inverse information of D. It is the observed
+        information inside the boundary, and the expected one on it, where the deviance still slopes
     """
     width, count = between.shape[1:]
     weighted, inverse = np.zeros((2, width, count)), np.zeros((4, count))
@@ -295,7 +299,7 @@ def minimise(
             _derivatives(
                 triangles, df, weighted, inverse, factor, leverage, moments, gradient, hessian
             )
-            _chart(ratio, root, tangents)
+            _chart(ratio, 0.0, root, tangents)
             promise = _newton_step(
                 root, tangents, gradient, hessian, scratch, step, covariances[point]
             )
@@ -317,8 +321,33 @@ def minimise(
                 if stuck or trial <= best - 1e-3 * length * promise + slack:
                     best = trial
                     break
+            if steps > 8 and steps % 2 and not stuck:
+                # An error variance of zero lies at infinite D, which Newton's steps only creep to.
+                for growth in (32.0, 1 / 32):
+                    for j in range(3):
+                        ratio[j] *= growth
+                    trial = _deviance(
+                        ratio, triangles, between, within, df, weighted, inverse, factor
+                    )
+                    if trial < best:
+                        best = trial
+                        break
         deviances[point] = best
         converged[point] = promise < 1e-6 and best < np.inf  # rounding may stop it short
+        major, minor = _chart(ratio, 0.25, root, tangents)
+        if (minor if has_slopes else major) < _ZERO + 1e-14 * major:
+            # With no weight on the values, the derivatives are tr(P Vj) and -tr(P Vj P Vk).
+            _deviance(ratio, triangles, between, within, df, weighted, inverse, factor)
+            _derivatives(
+                triangles, 0 * df, weighted, inverse, factor, leverage, moments, gradient, hessian
+            )
+            for j in range(3):
+                moments[j, width - 1, width - 1] = gradient[j] / df
+                for k in range(3):
+                    hessian[j, k] = -hessian[j, k] - gradient[j] * gradient[k] / df
+            for j in range(3):
+                gradient[j] = 0.0
+            _newton_step(root, tangents, gradient, hessian, scratch, step, covariances[point])
         for j in range(3):
             for a in range(first, width):
                 for b in range(first, a + 1):

@@ -39,6 +39,7 @@ class Layout:
     log_determinant : of ``matrixᵀ matrix``, which the REML likelihood includes
     effect_scale : a t contrast's value per unit of the last coefficient
     groups : (n,) subjects, numbered from 0 to `count` - 1
+    spare : the scans left over when each subject has their own mean and slope
     triangles : (3, count) the entries R00, R01 and R11
     project : sparse (2 count, n), Uᵀ: each subject's mean direction, then their slope directions
     between : (2, count, p) the basis inside U's span
@@ -101,6 +102,7 @@ class Layout:
         time = time - means[self.groups]
         spans = np.sqrt(np.bincount(self.groups, time**2))
         spans[spans < 1e-7] = 0  # one visit, or several at one time
+        self.spare = self.scans - self.count - np.count_nonzero(spans)
         roots = np.sqrt(self.sizes)
         self.triangles = np.array([roots, roots * means, spans])
         directions = [1 / roots[self.groups], time / np.where(spans, spans, np.inf)[self.groups]]

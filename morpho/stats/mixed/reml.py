@@ -11,6 +11,13 @@ from morpho.stats.mixed.layout import Layout
 
 _LANES = 16  # subjects are padded with empty ones to fill whole vector registers
 
+# With few scans to spare for the error, the likelihood may have several peaks: try more starts.
+_FEW = 30
+_OTHER_STARTS = {
+    False: [(0.01, 0.0, 0.0), (100.0, 0.0, 0.0)],
+    True: [(0.1, 0.0, 0.01), (300.0, 0.0, 100.0), (10.0, 3.0, 1.0), (10.0, -3.0, 1.0)],
+}
+
 
 class Optimum(NamedTuple):
     """The outputs of `kernel.minimise`, which describes them."""
@@ -46,22 +53,34 @@ def estimate(layout: Layout, residuals: Floats, rank: int) -> Optimum:
     point_within[:, rank] = np.einsum("ij,ij->j", outside, outside)
 
     tail = min(layout.tested + 1, width)
-    optimum = Optimum(
-        _start(layout, inside, point_within[:, rank]),
-        np.empty(points),
-        np.empty(points, dtype=bool),
-        np.zeros((points, width, width)),
-        np.empty((points, 3, tail, tail)),
-        np.zeros((points, 3, 3)),
-    )
-    minimise(triangles, between, within, layout.scans - rank, point_between, point_within, *optimum)
-    return optimum
+
+    def descend(start: Floats) -> Optimum:
+        optimum = Optimum(
+            start,
+            np.empty(points),
+            np.empty(points, dtype=bool),
+            np.zeros((points, width, width)),
+            np.empty((points, 3, tail, tail)),
+            np.zeros((points, 3, 3)),
+        )
+        df, slopes = layout.scans - rank, layout.has_slopes
+        minimise(triangles, between, within, df, slopes, point_between, point_within, *optimum)
+        return optimum
+
+    best = descend(_start(layout, inside, point_within[:, rank]))
+    if 0 < layout.spare < _FEW:
+        for start in _OTHER_STARTS[layout.has_slopes]:
+            other = descend(np.tile(start, (points, 1)))
+            better = other.deviances < best.deviances - 1e-7
+            for kept, found in zip(best, other, strict=True):
+                kept[better] = found[better]
+    return best
 
 
 def _start(layout: Layout, inside: Floats, outside: Floats) -> Floats:
     """(m, 3) moment estimates of D, moved inside the boundary."""
     r00, r01, r11 = layout.triangles
-    spare = layout.scans - layout.count - np.count_nonzero(r11)
+    spare = layout.spare
     error = np.maximum(outside / spare, 1e-8 / layout.scans) if spare > 2 else 0.2 / layout.scans
     # Regress the entries of u uᵀ / σ² - I on those of R D Rᵀ.
     zero = np.zeros_like(r00)
