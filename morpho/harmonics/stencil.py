@@ -103,8 +103,7 @@ def _sharpened(coefficients: Floats, rings: int) -> Floats:
     return grids
 
 
-@intrinsic
-def _patch_sum(_: Any, grid: Any, corner: Any, stride: Any, weights: Any) -> Any:
+def _typed_patch_sum(_: Any, grid: Any, corner: Any, stride: Any, weights: Any) -> Any:
     """The weighted sum of one patch of a flat grid, given its (2, width) weights.
 
     Each row of the patch is one vector. numba leaves such short loops scalar, at a third the speed.
@@ -133,6 +132,9 @@ def _patch_sum(_: Any, grid: Any, corner: Any, stride: Any, weights: Any) -> Any
         )
 
     return types.float64(grid, types.int64, types.int64, weights), generate
+
+
+_patch_sum: Any = intrinsic(_typed_patch_sum)
 
 
 @njit(cache=True, nogil=True, fastmath=True)

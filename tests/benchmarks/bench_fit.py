@@ -1,11 +1,14 @@
 """Fit and evaluate the series of a real hemisphere, against ducc0's general routines."""
 
+from collections import deque
+
 import ducc0
 import numpy as np
 
 from morpho.harmonics import fit, gram, transforms
 from morpho.mesh.icosphere import icosphere
 from morpho.runtime.resources import workers
+from morpho.runtime.threads import thread_map
 from morpho.surface import Surface
 from tests.benchmarks.harness import real_data, report_ratio, timed
 
@@ -32,6 +35,11 @@ def peer_values(coefficients, points):
     options = peer_options(points, 120, 1e-7)
     alm = transforms._to_alm(coefficients)
     return np.vstack([ducc0.sht.synthesis_general(alm=one[None], **options) for one in alm]).T
+
+
+def for_many_scans(evaluate, *arguments):
+    """Run as a study does, one scan per thread, and keep the last answer."""
+    return deque(thread_map(lambda _: evaluate(*arguments), range(100)), maxlen=1)[0]
 
 
 def agreement(ours, theirs):
@@ -64,10 +72,10 @@ def run():
     )
 
     series, template = default.value.coefficients, icosphere()[0]
-    ours = timed(lambda: transforms.synthesize(series, template), repeats=20)
-    peer = timed(lambda: peer_values(series, template), repeats=20)
+    ours = timed(lambda: for_many_scans(transforms.synthesize, series, template))
+    peer = timed(lambda: for_many_scans(peer_values, series, template))
     report_ratio(
-        "Repeated evaluation of those six columns at 40,962 points",
+        "Evaluation of those six columns at 40,962 points, 100 times over all cores",
         "ducc0.sht.synthesis_general",
         ours,
         peer,
