@@ -22,6 +22,8 @@ LIBVER = ("v110", "v110")
 _INTEGER_COLUMNS = {"version", "row", "sequence", "removed"}
 # Columns that stay JSON text in memory. All other columns hold strings.
 _JSON_COLUMNS = {"meta", "depends", "arrays", "places"}
+# HDF5 gives these no error number, yet the file may be sound.
+_NOT_DAMAGE = ("already open", "file locking", "memory allocation failed")
 _COLUMN_CHUNK = 1 << 18
 
 
@@ -50,7 +52,13 @@ def open_file(source: Path | bytes, role: str, name: object) -> h5py.File:
     if isinstance(source, bytes):
         file = h5py.File(io.BytesIO(source), "r")
     else:
-        file = h5py.File(source, "r", locking=False, rdcc_nbytes=0)
+        try:
+            file = h5py.File(source, "r", locking=False, rdcc_nbytes=0)
+        except OSError as error:
+            if "locking" not in str(error) or error.errno is not None:
+                raise
+            # This process has the file open already, and HDF5 insists on the same settings.
+            file = h5py.File(source, "r")
     if file.attrs.get("format") != f"morpho-store {role}".encode():
         raise ValueError(f"it is not a morpho {role}")
     version = int(file.attrs["format_version"])
@@ -73,7 +81,8 @@ def parsing(name: object, failure: type[StoreError] = Damaged) -> Iterator[None]
     except OSError as error:
         if error.errno in (errno.ENOENT, errno.ESTALE):
             raise failure(f"{name} is missing") from error
-        if error.errno in (None, errno.EINVAL, errno.EISDIR):
+        passing = any(sign in str(error) for sign in _NOT_DAMAGE)
+        if error.errno in (None, errno.EINVAL, errno.EISDIR) and not passing:
             raise failure(f"{name} is damaged ({error})") from error
         with reporting(f"read {name}"):
             raise

@@ -1,9 +1,21 @@
+import errno
 import os
 
+import h5py
 import numpy as np
 import pytest
 
-from morpho_store import Conflict, Damaged, InvalidItem, Item, Missing, Store, StoreError, Vanished
+from morpho_store import (
+    Conflict,
+    Damaged,
+    DiskError,
+    InvalidItem,
+    Item,
+    Missing,
+    Store,
+    StoreError,
+    Vanished,
+)
 from tests.store.support import (
     assert_intact,
     flip_within,
@@ -142,3 +154,27 @@ def test_a_failed_pack_leaves_the_earlier_one(store, tmp_path):
         store.pack(store.path / "catalog.h5")
     assert (tmp_path / "pack.h5").read_bytes() == earlier
     assert sorted(path.name for path in tmp_path.iterdir()) == ["cohort.morpho", "pack.h5"]
+
+
+def test_a_record_that_the_user_has_open_is_not_taken_for_damaged(store):
+    store.put([scan("secret", "Withdrawn"), scan("a")])
+    with h5py.File(store.path / store.entry("a").file, "r"):
+        assert store.verify() == []
+        store.purge(owner="Withdrawn")
+    assert keys(store) == ["a"]
+    assert_intact(store)
+
+
+def test_purge_stops_at_a_read_error_and_gives_up_no_neighbour(store, monkeypatch):
+    def fail(*_):
+        raise OSError(errno.EIO, "Input/output error")
+
+    store.put([scan("secret", "Withdrawn"), scan("a")])
+    with monkeypatch.context() as patch:
+        patch.setattr("morpho_store.reading.Record._load", fail)
+        with pytest.raises(DiskError):
+            store.purge(owner="Withdrawn")
+    assert store.gc().finished_purges == 1
+    assert traces(store.path, "secret", "Withdrawn") == []
+    assert keys(store) == ["a"]
+    assert_intact(store)
