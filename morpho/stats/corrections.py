@@ -14,7 +14,7 @@ from morpho.stats.domain import Domain
 from morpho.stats.field import Field
 from morpho.stats.permutation import permutation_p
 from morpho.stats.random_field import RandomField
-from morpho.stats.tails import count_tails, toward
+from morpho.stats.tails import count_tails
 
 RESAMPLED = ("permutation", "cluster", "cluster-mass", "tfce")
 RANDOM_FIELD = ("rft", "rft-cluster")
@@ -81,24 +81,24 @@ def _by_permutation(fields: Sequence[Field], settings: Settings) -> list[Floats]
 
 
 def _by_peak_theory(fields: Sequence[Field], settings: Settings) -> list[Floats]:
-    """Bonferroni over scales and tails, of each scale's own chance of so high a peak."""
+    """Bonferroni over scales and tails, of each scale's own chance of an equally rare peak."""
     theories = [_theory(field) for field in fields if field.n_tested]
-    adjusted = []
-    for field in fields:
-        tails = count_tails(field.kind, settings["tail"])
-        p = np.where(np.isnan(field.p), np.nan, 1.0)
-        live = np.flatnonzero(field.p < 1)
-        total = np.zeros(len(live))
+    tails = count_tails(fields[0].kind, settings["tail"])
+
+    def chance(p: Floats) -> Floats:
+        total = np.zeros(len(p))
         for theory in theories:
-            if np.ndim(field.df) == 0 and field.df == theory.df:
-                stat = toward(field.stat[live], settings["tail"])
-            else:  # the statistic that has the same p at that scale's degrees of freedom
-                stat = theory.critical(np.maximum(field.p[live] / tails, 1e-100))
-            total += tails * theory.peak_p(stat)
-            live, total = live[total < 1], total[total < 1]
-        p[live] = total
-        adjusted.append(p)
-    return adjusted
+            total += tails * theory.peak_p(p / tails)
+        return np.minimum(total, 1)
+
+    # Nearly all points get 1, so find where that begins, and work out only the others.
+    levels = 0.5 ** np.arange(24)
+    cutoff = levels[chance(levels) == 1].min(initial=1)
+    p = np.array([field.p for field in fields])
+    live = p < cutoff
+    adjusted = np.where(np.isnan(p), np.nan, 1.0)
+    adjusted[live] = chance(p[live])
+    return list(adjusted)
 
 
 def _by_cluster_theory(fields: Sequence[Field], settings: Settings) -> list[Floats]:
@@ -190,7 +190,8 @@ def _explain_permutation(fields: Sequence[Field], domain: Domain, settings: Sett
     warnings = []
     if smallest >= 0.05:
         remedy = (
-            "The design and its blocks allow no more: add scans, or use fewer restrictions."
+            "The design and its blocks allow no more: add scans, or drop blocks whose scans "
+            "are independent."
             if notes["exhaustive"]
             else "Ask for more permutations."
         )

@@ -21,6 +21,7 @@ from morpho.stats.field import Field
 from morpho.stats.fitting import fit_field
 from morpho.stats.models.base import Model, Resampler
 from morpho.stats.permutation import PermutationTest, enhancers
+from morpho.stats.random_field import ROUGHNESS
 from morpho.stats.relabelling import Plan
 from morpho.stats.streaming import Stream
 from morpho.stats.tails import check_tail, count_tails
@@ -183,7 +184,7 @@ def _with_null(
 def _with_resels(
     field: Field, residuals: Floats | None, roughness: float, domain: Domain, inference: Inference
 ) -> Field:
-    from morpho.stats.resels import ROUGHNESS, count_resels, measure_region
+    from morpho.stats.resels import count_resels, measure_region
     from morpho.stats.tables import find_clusters
 
     tested = ~np.isnan(field.stat)

@@ -125,13 +125,16 @@ def enhancers(
     correction: str, domain: Domain, tail: str, threshold: float
 ) -> tuple[Callable[[Floats], Floats], Callable[[Floats], float]]:
     """The two functions that `PermutationTest.maps` takes, for a cluster correction or TFCE."""
-    from morpho.stats import enhancement
+    from morpho.stats.clusters import cluster_evidence
+    from morpho.stats.tfce import tfce
 
     if correction == "tfce":
-        enhance = partial(enhancement.tfce, domain=domain, tail=tail)
+        enhance = partial(tfce, domain=domain, tail=tail)
         return enhance, lambda heights: float(enhance(heights).max())
     options = (domain, tail, threshold, correction == "cluster-mass")
-    return (
-        lambda heights: enhancement.cluster_evidence(heights, *options),
-        lambda heights: enhancement.largest_cluster(heights, *options),
-    )
+
+    def spread(heights: Floats) -> Floats:
+        points, evidence = cluster_evidence(heights, *options)
+        return np.bincount(points, evidence, len(heights)).astype(np.float64)
+
+    return spread, lambda heights: float(cluster_evidence(heights, *options)[1].max(initial=0))

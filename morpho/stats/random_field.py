@@ -12,7 +12,8 @@ from scipy import special
 from morpho.arrays import Floats
 from morpho.stats.tails import critical_value, upper_tail
 
-_ROUGHNESS = 4 * log(2)
+ROUGHNESS = 4 * log(2)  # the variance of the derivative of unit noise whose FWHM is 1
+_SMALLEST_P = 1e-100  # quantiles overflow or lose their accuracy further out
 
 
 def t_density(dimension: int, t: Floats, df: float) -> Floats:
@@ -30,7 +31,7 @@ def t_density(dimension: int, t: Floats, df: float) -> Floats:
             weight *= special.poch((df + 1 - power) / 2, power / 2) / (df / 2) ** (power / 2)
         polynomial = polynomial + weight * t**power
     decay = -t * t / 2 if gaussian else -(df - 1) / 2 * np.log1p(t * t / df)
-    return (_ROUGHNESS / (2 * pi)) ** (dimension / 2) / (2 * pi) ** 0.5 * polynomial * np.exp(decay)
+    return (ROUGHNESS / (2 * pi)) ** (dimension / 2) / (2 * pi) ** 0.5 * polynomial * np.exp(decay)
 
 
 def f_density(dimension: int, f: Floats, df: float, df_numerator: int) -> Floats:
@@ -52,7 +53,7 @@ def f_density(dimension: int, f: Floats, df: float, df_numerator: int) -> Floats
     )
     return (
         2
-        * (_ROUGHNESS / (4 * pi)) ** (dimension / 2)
+        * (ROUGHNESS / (4 * pi)) ** (dimension / 2)
         * np.polyval(polynomial, x)
         * np.exp(logarithm)
     )
@@ -65,7 +66,7 @@ def hotelling_density(dimension: int, f: Floats, df: float, directions: int) -> 
     total = np.zeros(np.shape(f))
     for extra in range(directions - 1, -1, -2):  # the unit sphere's non-zero intrinsic volumes
         volume = 2 * comb(directions - 1, extra) * _sphere(directions) / _sphere(directions - extra)
-        total = total + volume / _ROUGHNESS ** (extra / 2) * t_density(
+        total = total + volume / ROUGHNESS ** (extra / 2) * t_density(
             dimension + extra, t, residual_df
         )
     return total
@@ -108,24 +109,25 @@ class RandomField:
         """The statistic that one point exceeds with chance `p`."""
         return critical_value(p, self.kind, self.df, self.df_numerator)
 
-    def peak_p(self, stat: Floats) -> Floats:
-        """The chance that the map's maximum exceeds `stat`: at most 1, and at most Bonferroni's."""
-        stat = np.asarray(stat, np.float64)
-        single = upper_tail(stat, self.kind, self.df, self.df_numerator)
-        p = np.minimum(np.maximum(single, 1e-300) * self.n_points, 1)
+    def peak_p(self, p: Floats) -> Floats:
+        """The chance that the map has a point whose uncorrected p is this small.
+
+        It rises with `p`, is never below it, and is never above 1 or Bonferroni's bound.
+        """
+        p = np.maximum(p, _SMALLEST_P)
+        chance = np.minimum(p * self.n_points, 1)
         if self.applies:
-            # The Euler characteristic counts peaks only above its last turning point.
-            high = stat > self._turning_point
-            p[high] = np.minimum(p[high], np.maximum(self.euler(stat[high]), single[high]))
-        return p
+            high = p < self._turning_point
+            euler = np.maximum(self.euler(self.critical(p[high])), p[high])
+            chance[high] = np.minimum(chance[high], euler)
+        return chance
 
     @cached_property
     def _turning_point(self) -> float:
-        grid = self.critical(special.ndtr(-np.linspace(0.05, 8, 160)))
-        rising = np.flatnonzero(np.diff(self.euler(grid)) >= 0)
-        if len(rising) and rising[-1] == len(grid) - 2:
-            return np.inf
-        return float(grid[rising[-1] + 2 if len(rising) else 0])
+        """The p below which the Euler characteristic falls steadily, and so counts peaks."""
+        levels = special.ndtr(-np.linspace(0.05, 8, 80))
+        rising = np.flatnonzero(np.diff(self.euler(self.critical(levels))) >= 0)
+        return float(np.r_[levels, 0][rising[-1] + 2 if len(rising) else 0])
 
     def clusters_above(self, size: Floats, p: float) -> Floats:
         """The expected number of clusters of at least `size` resels, formed at the level `p`.

@@ -14,8 +14,6 @@ from numba import njit
 from morpho.arrays import Bools, Floats, Ints
 from morpho.stats.domain import Domain
 
-ROUGHNESS = 4 * np.log(2)  # the variance of the derivative of unit noise whose FWHM is 1
-
 
 def count_resels(
     domain: Domain, tested: Bools, places: Floats, scale: float
