@@ -201,8 +201,8 @@ def _directions(factors: list[Factor], parts: list[str]) -> dict[Factor, Floats]
         else:
             raise DesignError(
                 " ".join(problems)
-                or f"{part.strip()!r} is not a term of the formula, and no factor with levels is left for "
-                "it to compare. Write a contrast like 'group:years: autism - control'."
+                or f"{part.strip()!r} is not a term of the formula, and no factor with levels is "
+                "left for it to compare. Write it like 'group:years: autism - control'."
             )
     return chosen
 

@@ -186,7 +186,7 @@ def require_independent(design: Design, table: pd.DataFrame, formula: str) -> No
         return
     if counts.max() == 1 or _absorbs(design, subjects):
         return
-    slope = "years" in design.variables and counts.max() > 1
+    slope = "years" in design.variables
     if slope:
         years = design.covariates["years"]
         slope = years.dtype.kind == "f" and len(set(zip(subjects, years, strict=True))) > len(

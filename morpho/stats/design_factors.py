@@ -66,9 +66,9 @@ def evaluate_factor(expression: Expression, columns: Mapping[str, Any], scans: l
     value = expression.evaluate(columns)
     if isinstance(value, np.ndarray) and value.dtype.kind == "U":
         value = Categories(value)
-    sample = np.asarray(value.values) if isinstance(value, Categories) else value
-    sample = next(iter(sample.values()), None) if isinstance(sample, dict) else np.asarray(sample)
-    if np.shape(sample)[:1] != (len(scans),) or sample.dtype.kind not in "biufU" or not sample.size:
+    raw = value.values if isinstance(value, Categories) else value
+    sample = np.asarray(next(iter(raw.values()), None) if isinstance(raw, dict) else raw)
+    if sample.shape[:1] != (len(scans),) or sample.dtype.kind not in "biufU" or not sample.size:
         raise DesignError(f"{expression.text} does not give a value per scan. Rewrite it.")
     if isinstance(value, Categories):
         if sample.dtype.kind == "f":
@@ -92,7 +92,8 @@ def evaluate_factor(expression: Expression, columns: Mapping[str, Any], scans: l
 
 
 def _require_finite(expression: Expression, values: Floats, scans: list[str]) -> None:
-    bad = np.flatnonzero(~np.isfinite(values).all(axis=1))
+    # Beyond 1e50, products and squares of columns would overflow.
+    bad = np.flatnonzero(~(np.abs(values) < 1e50).all(axis=1))
     if len(bad):
         raise DesignError(
             f"{expression.text} is infinite or undefined for {len(bad)} of {len(scans)} scans "
@@ -132,7 +133,7 @@ def _categorical(expression: Expression, categories: Categories) -> Factor:
         pattern = scheme.get_factor_format(levels, reduced_rank=True)
         fields = scheme.get_coding_column_names(levels, reduced_rank=True)
         coded_names = [pattern.format(name="", field=field) for field in fields]
-    rows = dict(zip(levels, np.eye(count), strict=True))
+    rows: dict[Any, Floats] = dict(zip(levels, np.eye(count), strict=True))
     indicators = (values[:, None] == np.array(levels)).astype(float)
     names = [f"[{level}]" for level in levels]
     ordered = {first: rows[first]} | rows

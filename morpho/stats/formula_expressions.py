@@ -228,9 +228,15 @@ class Expression:
         return value
 
     def _value(self, node: ast.AST, columns: Mapping[str, Any]) -> Any:
+        def single(child: ast.expr) -> Any:
+            value = self._value(child, columns)
+            if isinstance(value, dict | Categories) or np.ndim(value) > 1:
+                raise self._refusal(f"{ast.unparse(child)} must be a term of its own")
+            return value
+
         def number(child: ast.expr) -> Any:
             # Floats only: a power overflows to infinity, and text is never repeated.
-            value = self._value(child, columns)
+            value = single(child)
             if np.asarray(value).dtype.kind not in "biuf":
                 raise DesignError(
                     f"{self.text} needs numbers, but {ast.unparse(child)} is not a numeric column. "
@@ -248,7 +254,7 @@ class Expression:
             case ast.BoolOp(logical, values):
                 return reduce(_OPERATORS[type(logical)], map(number, values))
             case ast.Compare(left, ops, others):
-                sides = [self._value(side, columns) for side in (left, *others)]
+                sides = [single(side) for side in (left, *others)]
                 return reduce(np.logical_and, map(self._compare, ops, sides, sides[1:]))
             case ast.Call():
                 name, data, options = self._call(node)
@@ -263,7 +269,7 @@ class Expression:
                     return getattr(result, "__wrapped__", result)
                 if name in ("C", "I", "where"):
                     function: Any = {"C": Categories, "I": np.asarray, "where": np.where}[name]
-                    return function(*(self._value(each, columns) for each in data), **options)
+                    return function(*map(single, data), **options)
                 return getattr(np, name)(*map(number, data))
         assert isinstance(node, ast.expr)
         return self._literal(node)

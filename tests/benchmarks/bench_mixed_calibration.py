@@ -40,7 +40,7 @@ def null_studies(rng, size, columns, domain, smooth):
 
 
 def planted_atrophy(rng, studies=2000):
-    """Subjects whose cortex was seen to thin are likelier to leave, which misleads least squares."""
+    """Subjects who were seen to thin are likelier to leave, which misleads least squares."""
     estimates, covered, naive = [], [], []
     for _ in range(studies):
         full = visits(rng, 30, 30, dropout=0)
@@ -73,7 +73,8 @@ def run():
         pointwise, rejected = null_studies(rng, size, columns, domain, lambda rows: rows @ kernel)
         rates = {correction: count / STUDIES for correction, count in rejected.items()}
         print(
-            f"  {size} + {size}, {name}: p < 0.05 {pointwise[0]:.3f}, p < 0.001 {pointwise[1]:.4f}; "
+            f"  {size} + {size}, {name}: p < 0.05 {pointwise[0]:.3f}, "
+            f"p < 0.001 {pointwise[1]:.4f}; "
             + ", ".join(f"{correction} {rate:.3f}" for correction, rate in rates.items())
             + (" EXCEEDED" if max(rates.values()) > high else ""),
             flush=True,

@@ -124,6 +124,7 @@ def test_only_listed_transforms_pass_and_nothing_is_computed_to_find_out(express
         ("I(site * 999999999999)", "needs numbers"),
         ("I(visit == 1)", "compares text with a number"),
         ("I(site == 'A')", "no level 'A'. Did you mean 'a'"),
+        ("I(poly(age) + years)", "a term of its own"),
         ("bs(age, df=1)", "cannot be computed"),
         ("poly(code, 3)", "only 2 distinct"),
         ("thickness ~ group", "left side"),

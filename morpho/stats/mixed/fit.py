@@ -64,7 +64,7 @@ class MixedFit:
         points = layout.points(self._values[:, chunk])
         optimum = estimate(layout, points.residuals, rank)
         solved = np.isfinite(optimum.deviances)
-        optimum = Optimum(*(each[solved] for each in optimum))
+        optimum = Optimum._make(each[solved] for each in optimum)
         at = chunk.start + np.flatnonzero(points.usable)[solved]
         scale, factor = points.scale[solved], optimum.factors
 

@@ -6,6 +6,8 @@ along the last axis of every array, which lets the inner loops use vector instru
 
 Each step is taken in the Cholesky factor of D, in the basis of D's own eigenvectors. Zero
 variance and a correlation of ±1 are then ordinary minima, which are reached as fast as any other.
+
+The functions share a file because numba's cache does not notice a change to a callee in another.
 """
 
 import math

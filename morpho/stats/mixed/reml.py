@@ -12,7 +12,7 @@ from morpho.stats.mixed.layout import Layout
 _LANES = 16  # subjects are padded with empty ones to fill whole vector registers
 
 # With few scans to spare for the error, the likelihood may have several peaks: try more starts.
-_FEW = 30
+_FEW = 25
 _OTHER_STARTS = {
     False: [(0.01, 0.0, 0.0), (100.0, 0.0, 0.0)],
     True: [(0.1, 0.0, 0.01), (300.0, 0.0, 100.0), (10.0, 3.0, 1.0), (10.0, -3.0, 1.0)],
