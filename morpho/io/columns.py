@@ -7,10 +7,12 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from morpho.errors import InputError
-from morpho.io.dates import read_date
-from morpho.io.formats.grid import Cell, Grid, as_text, clean, listing, warn
+from morpho.io.dates import from_serial, read_date
+from morpho.io.formats.grid import Cell, Grid, as_text, clean, warn
+from morpho.io.levels import tidy_levels
 
 MISSING = frozenset(["", "n/a", "na", "n.a.", "nan", "nat", "null", "#n/a", "#null!", "<na>", "."])
 # Among numbers or dates these mean "missing" too; among words they may be a level.
@@ -25,7 +27,6 @@ _NUMBER = {
     )
     for point, group in (".,", ",.")
 }
-_WITH_UNIT = re.compile(r"[<>~$€£]? ?[-+]?\d[\d.,]* ?\D{0,10}")
 
 Value = float | str | None
 
@@ -44,6 +45,12 @@ class _Column:
     kind: str
     readings: dict[Cell, tuple[Value, Value]]
 
+    @cached_property
+    def proof(self) -> dict[int, Cell]:
+        """The first value that allows only the first reading, and only the second."""
+        pairs = reversed(self.readings.items())
+        return {int(a is None): cell for cell, (a, b) in pairs if (a is None) != (b is None)}
+
 
 def convert(
     grid: Grid,
@@ -55,8 +62,8 @@ def convert(
 ) -> dict[str, list[Value]]:
     """Each column as floats with NaN, or as text with None.
 
-    A table has one decimal mark and one order of day and month, so a value that shows which
-    settles it for all columns.
+    A value that shows its decimal mark, or the order of its day and month, settles that for its
+    column, and for other columns that leave it open.
     """
     words = MISSING | {clean(str(word)).casefold() for word in missing}
     codes = {_number(word, ".") for word in words} - {None}
@@ -66,15 +73,20 @@ def convert(
         "number": None if decimal is None else ".,".index(decimal),
         "date": None if day_first is None else int(not day_first),
     }
-    for kind, choice in choices.items():
-        if choice is None:
-            choices[kind] = table.settle([column for column in found if column.kind == kind], kind)
-    return {
-        column.name: table.values(column, choices.get(column.kind) or 0)
-        if column.kind in choices
-        else table.levels(column)
-        for column in found
-    }
+    converted = {}
+    for column in found:
+        if column.kind not in choices:
+            converted[column.name] = _labels(column)
+            continue
+        if (choice := choices[column.kind]) is None:
+            choice = table.settle(column, found)
+        converted[column.name] = table.values(column, choice)
+    return converted
+
+
+def _labels(column: _Column) -> list[Value]:
+    texts = [as_text(cell) if cell in column.lines else None for cell in column.cells]
+    return [*(texts if column.kind == "verbatim" else tidy_levels(column.name, texts))]
 
 
 def _number(cell: Cell, point: str) -> float | None:
@@ -85,6 +97,16 @@ def _number(cell: Cell, point: str) -> float | None:
         return _TOP_CODED.get(cell)
     value = float(re.sub(rf"[^-+\deE{point}]", "", cell).replace(",", "."))
     return value if math.isfinite(value) else None
+
+
+def _serial_dates(name: str, values: dict[Cell, Value]) -> dict[Cell, Value]:
+    """The dates of a column called a date, if a spreadsheet has left them as day numbers."""
+    if not re.search(r"(?i)(?:^|[\W_]|scan|birth|exam|visit)(?:date|dob)(?:$|[\W_])", name):
+        return {}
+    dates: dict[Cell, Value] = {
+        cell: from_serial(float(value or 0)) for cell, value in values.items()
+    }
+    return dates if all(dates.values()) else {}
 
 
 @dataclass
@@ -135,28 +157,35 @@ class _Table:
             "the column holds labels."
         )
 
-    def settle(self, columns: Sequence[_Column], kind: str) -> int:
-        """Which of the two readings the table uses."""
-        proof: dict[int, str] = {}
-        doubt = None
-        for column in columns:
-            for cell, (one, other) in column.readings.items():
-                if (one is None) != (other is None):
-                    proof.setdefault(int(one is None), self.where(column, cell))
-                elif one != other and not doubt:
-                    # 1.234 is what it seems, except among semicolons, which go with decimal commas.
-                    plain = kind == "number" and "," not in as_text(cell)
-                    if not plain or self.grid.delimiter == ";":
-                        doubt = f"{self.where(column, cell)}, which may be {one} or {other}"
-        option = 'decimal="." or decimal=","' if kind == "number" else "day_first=True or False"
-        if len(proof) == 2:
+    def settle(self, column: _Column, columns: Sequence[_Column]) -> int:
+        """Which of its two readings a column has."""
+        kind = column.kind
+        if len(column.proof) == 2:
             raise InputError(
-                f"{proof[0]}, but {proof[1]}. Write all {kind}s one way, or name a column that "
-                "holds labels in text=."
+                f"{self.where(column, column.proof[0])}, but {self.where(column, column.proof[1])}"
+                f". Write its {kind}s one way, or give text=[{column.name!r}] if it holds labels."
             )
-        if doubt and not proof:
-            raise InputError(f"{doubt}. Say which with {option}.")
-        return next(iter(proof), 0)
+        doubts = [c for c, (one, other) in column.readings.items() if one != other]
+        if not doubts:
+            return 0
+        shown = {choice for other in columns if other.kind == kind for choice in other.proof}
+        if kind == "number" and 1 in column.proof and 0 in shown:
+            warn(
+                f"In the table, {self.where(column, column.proof[1])}, read with a decimal comma "
+                f"unlike other columns. Give text=[{column.name!r}] if it is a list."
+            )
+        if column.proof or len(shown) == 1:
+            return next(iter(column.proof or shown))
+        # 1.234 is what it seems, except among semicolons, which go with decimal commas.
+        commas = any("," in as_text(cell) for cell in doubts)
+        if kind == "number" and not (commas or shown or self.grid.delimiter == ";"):
+            return 0
+        option = 'decimal="." or decimal=","' if kind == "number" else "day_first=True or False"
+        one, other = column.readings[doubts[0]]
+        raise InputError(
+            f"{self.where(column, doubts[0])}, which may be {one} or {other}. Say which with "
+            f"{option}."
+        )
 
     def values(self, column: _Column, choice: int) -> list[Value]:
         values = {cell: pair[choice] for cell, pair in column.readings.items()}
@@ -175,6 +204,13 @@ class _Table:
                 )
             return [values.get(cell) for cell in column.cells]
         values = {cell: v for cell, v in values.items() if v not in self.missing_codes}
+        if dates := _serial_dates(column.name, values):
+            cell = next(iter(dates))
+            warn(
+                f"In the table, {self.where(column, cell)}, which was read as a spreadsheet's "
+                f"number for {dates[cell]}. Rename the column if it holds no dates."
+            )
+            return [dates.get(cell) for cell in column.cells]
         self._check_codes(column, values)
         return [values.get(cell, math.nan) for cell in column.cells]
 
@@ -194,30 +230,3 @@ class _Table:
             else:
                 continue
             warn(f"In the table, {self.where(column, cell)}, {advice}.")
-
-    def levels(self, column: _Column) -> list[Value]:
-        texts = [as_text(cell) if cell in column.lines else None for cell in column.cells]
-        if column.kind == "verbatim":
-            return [*texts]
-        distinct = {text for text in texts if text}
-        if len(distinct) > 5 and all(map(_WITH_UNIT.fullmatch, distinct)):
-            warn(
-                f"The column {column.name!r} has values such as {min(distinct)!r}, and was read as "
-                "text. Remove the units if it is to count as numbers."
-            )
-        spelling = usual_spellings(text for text in texts if text)
-        if merged := {odd: usual for odd, usual in spelling.items() if odd != usual}:
-            warn(
-                f"In the column {column.name!r}, {listing(merged)} differ only in letter case from "
-                f"{listing(dict.fromkeys(merged.values()))}, and were read as that. Give "
-                f"text=[{column.name!r}] to keep them apart."
-            )
-        return [text and spelling[text] for text in texts]
-
-
-def usual_spellings(texts: Iterable[str]) -> dict[str, str]:
-    """For each text, the commonest of those that differ from it only in letter case."""
-    counts, usual = Counter(texts), dict[str, str]()
-    for text in sorted(counts, key=lambda text: (counts[text], text)):  # a tie goes to lower case
-        usual[text.casefold()] = text
-    return {text: usual[text.casefold()] for text in counts}

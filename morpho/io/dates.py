@@ -66,3 +66,11 @@ def _iso(fields: dict[str, str], month: int, day: int) -> str | None:
     except ValueError:
         return None
     return moment.isoformat().removesuffix("T00:00:00")
+
+
+def from_serial(days: float) -> str | None:
+    """The ISO date that a spreadsheet keeps as this number, if it lies between 1913 and 2064."""
+    if not 5_000 <= days <= 60_000:
+        return None
+    moment = datetime.datetime(1899, 12, 30) + datetime.timedelta(seconds=round(days * 86_400))
+    return moment.isoformat().removesuffix("T00:00:00")

@@ -57,7 +57,7 @@ def _match(
             continue
         if len(texts) > 1 or len(candidates) > 1:
             raise InputError(
-                f"The {what} {listing(texts)} could mean {listing(candidates)}, which is ambiguous. "
+                f"The {what} {listing(texts)} is ambiguous: it fits {listing(candidates)}. "
                 f"Write each {what} exactly as the scans have it."
             )
         matches[texts[0]] = candidates[0]

@@ -16,6 +16,8 @@ MAX_TRANSFORM_BYTES = MIB
 # grow by 2 to 15, and a file made to exhaust memory by about 1,000.
 FREE_BYTES = 32 * MIB
 MAX_RATIO = 100
+# A mask may pack as well as zeros do, so the ratio holds only for volumes larger than this.
+FREE_VOXELS = 512**3
 # No deflate stream grows by more than this, so a larger claim in a header is false.
 DEFLATE_RATIO = 1032
 

@@ -12,10 +12,21 @@ from typing import Literal
 import pandas as pd
 
 from morpho.errors import InputError
-from morpho.io.columns import convert, usual_spellings
+from morpho.io.columns import convert
 from morpho.io.files import PathLike, about, as_path, read_bytes
 from morpho.io.formats import delimited, xlsx
-from morpho.io.formats.grid import ID_NAMES, Cell, Grid, as_text, clean, listing, name_key, warn
+from morpho.io.formats.grid import (
+    ID_NAMES,
+    Cell,
+    Grid,
+    as_text,
+    clean,
+    listing,
+    name_key,
+    names_id,
+    warn,
+)
+from morpho.io.levels import usual_spellings
 from morpho.io.limits import MAX_TABLE_BYTES
 from morpho.io.wide import wide_to_visits
 
@@ -67,6 +78,7 @@ def read_table(
         grid = _read_grid(path, encoding, sheet, id_column) if path else _frame_grid(source)
         if not grid.rows:
             raise InputError("it has a header but no rows. Give a row for each subject or scan.")
+        _drop_units(grid)
         cells = _named_columns(grid)
         if path and not id_column and (owner := _SESSIONS_FILE.fullmatch(path.name)):
             cells["participant_id"] = [owner[1]] * len(grid.rows)
@@ -102,9 +114,8 @@ def _read_grid(
 def _frame_grid(frame: pd.DataFrame) -> Grid:
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
-    elif not pd.api.types.is_numeric_dtype(frame.index) and frame.index.nlevels == 1:
-        if not any(name_key(str(name)) in ID_NAMES for name in frame.columns):
-            frame = frame.rename_axis("subject").reset_index()
+    elif frame.index.inferred_type == "string" and not names_id(list(map(str, frame)), None):
+        frame = frame.rename_axis("subject").reset_index()
     header = [clean(str(name)) for name in frame.columns]
     rows = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
     kinds = zip(header, frame.dtypes, strict=True)
@@ -120,6 +131,21 @@ def _frame_cell(value: object) -> Cell:
     if isinstance(value, datetime.timedelta):
         raise InputError(f"it holds the duration {value}. Give a number of days or years.")
     return value.isoformat() if isinstance(value, datetime.date) else clean(str(value))
+
+
+def _drop_units(grid: Grid) -> None:
+    """Drop a row of units below the header: it has no ID, and words above numbers."""
+    if len(grid.rows) < 2 or grid.rows[0][1][0] != "" or not names_id(grid.header[:1], None):
+        return
+    above = [
+        as_text(a) for a, b in zip(*(r[1] for r in grid.rows[:2]), strict=True) if a and _digit(b)
+    ]
+    if above and not any(map(_digit, above)):
+        warn(f"The table's {grid.row_word} {grid.rows.pop(0)[0]} was left out as a row of units.")
+
+
+def _digit(cell: Cell) -> bool:
+    return bool(re.match(r"-?\d", as_text(cell)))
 
 
 def _named_columns(grid: Grid) -> dict[str, list[Cell]]:
@@ -162,8 +188,8 @@ def _find_id(cells: dict[str, list[Cell]]) -> str:
         if name_key(name) not in _VISIT_NAMES and (called_id or (coded and headed)):
             return name
     raise InputError(
-        f"no column has a name like subject, participant_id or ID. Its header has {listing(cells)}. "
-        "Add a header if that is none, or name the column of IDs with id_column=."
+        "no column has a name like subject, participant_id or ID. Its header has "
+        f"{listing(cells)}. Add a header if that is none, or name the IDs' column with id_column=."
     )
 
 
@@ -199,7 +225,7 @@ def _take_keys(
         # An age or a date that tells visits apart is still wanted as a covariate.
         is_label = name_key(visit) in (*_VISIT_NAMES, "fsid")
         if any(visits := _labels(cells.pop(visit) if is_label else cells[visit])):
-            keys["visit"] = visits
+            keys["visit"] = [re.sub(r"^(\d+)\.0$", r"\1", visit) for visit in visits]
             _merge_spellings(keys)
     return keys
 
@@ -245,8 +271,6 @@ def _without_repeats(frame: pd.DataFrame, keys: list[str], grid: Grid) -> pd.Dat
             f"{' '.join(rows[keys].iloc[0])}, but differ in {differing!r}. Remove one; or, if they "
             "are two visits, name the column that tells them apart with visit_column=."
         )
-    warn(
-        f"The table repeats earlier rows on {grid.row_word} {listing(copies.index[copies].tolist())}"
-        ". Each was read once."
-    )
+    lines = listing(copies.index[copies].tolist())
+    warn(f"The table repeats earlier rows on {grid.row_word} {lines}. Each was read once.")
     return frame.reset_index(drop=True)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-import os
-import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +13,10 @@ import numpy as np
 from morpho.arrays import Floats
 from morpho.errors import InputError
 from morpho.io import limits
-from morpho.io.files import AGAIN, GZIP, about, as_path, file_size
+from morpho.io.files import AGAIN, GZIP, about, as_path, check_growth, file_size
 from morpho.io.formats import mgh
+
+_TRAILER_BYTES = 16 * limits.MIB  # MGH keeps its history and colour table after the data
 
 
 def read_volume(source: Any) -> tuple[Floats, Floats]:
@@ -32,12 +34,13 @@ def read_volume(source: Any) -> tuple[Floats, Floats]:
             return _arrays(source)
     path = as_path(source)
     with about(path):
-        _check_header(path)
-        return _arrays(path)
+        with _decoding():
+            image = _open(path)
+        return _arrays(image)
 
 
-def _check_header(path: Path) -> None:
-    """Refuse false sizes, which nibabel would allocate or unpack before it noticed."""
+def _open(path: Path) -> Any:
+    """The image, unless its sizes are false: nibabel would allocate them before it noticed."""
     import nibabel as nib
 
     pair = path.suffix in (".hdr", ".img")
@@ -67,8 +70,19 @@ def _check_header(path: Path) -> None:
             f"the file is truncated: its {size:,} bytes cannot hold the {needed:,} that its "
             f"header calls for. {AGAIN}"
         )
-    if kinds and not pair and head[kinds[0].sizeof_hdr : kinds[0].sizeof_hdr + 1].strip(b"\0"):
-        _check_extensions(mgh.read_head(path, int(offset)), header)
+    if math.prod(shape) > limits.FREE_VOXELS:
+        check_growth(size, needed, needed)
+    if pair:
+        return nib.load(path, mmap=False)
+    # Reading to the end checks gzip's sum, which nibabel stops short of.
+    data = mgh.read_head(path, needed + _TRAILER_BYTES)
+    if len(data) == needed + _TRAILER_BYTES:
+        raise InputError(f"it goes on far beyond the data that its header describes. {AGAIN}")
+    if not kinds:
+        return nib.MGHImage.from_bytes(data)
+    if data[header.sizeof_hdr : header.sizeof_hdr + 1].strip(b"\0"):
+        _check_extensions(data[: int(offset)], header)
+    return (nib.Nifti1Image if kinds[0] is nib.Nifti1Header else nib.Nifti2Image).from_bytes(data)
 
 
 def _check_extensions(head: bytes, header: Any) -> None:
@@ -91,34 +105,23 @@ def _check_shape(shape: list[int]) -> None:
         )
 
 
-def _arrays(source: Any) -> tuple[Floats, Floats]:
-    import nibabel as nib
-    from nibabel.filebasedimages import ImageFileError
-    from nibabel.spatialimages import HeaderDataError
-
+@contextmanager
+def _decoding() -> Iterator[None]:
     try:
-        image: Any = nib.load(source, mmap=False) if isinstance(source, os.PathLike) else source
-        _check_shape([int(length) for length in image.shape])
-        if image.get_data_dtype().kind not in "biuf":
-            raise InputError("its voxels are colours or complex. Give a volume of real numbers.")
-        data = np.array(image.dataobj, dtype=np.float32).reshape(image.shape[:3])
-    except InputError:
+        yield
+    except (InputError, MemoryError, PermissionError):
         raise
-    except ImageFileError:
-        raise InputError(
-            "its name does not fit its content. End it in .nii, .nii.gz, .mgh or .mgz, as it is."
-        ) from None
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        KeyError,
-        TypeError,
-        zlib.error,
-        HeaderDataError,
-    ) as error:
+    except Exception as error:  # nibabel has a dozen ways to report a damaged file
         cause = " ".join(str(error).split())
         raise InputError(f"the file is truncated or damaged ({cause:.100}). {AGAIN}") from None
+
+
+def _arrays(image: Any) -> tuple[Floats, Floats]:
+    _check_shape([int(length) for length in image.shape])
+    if image.get_data_dtype().kind not in "biuf":
+        raise InputError("its voxels are colours or complex. Give a volume of real numbers.")
+    with _decoding():
+        data = np.array(image.dataobj, dtype=np.float32).reshape(image.shape[:3])
     return data, _affine(image)
 
 

@@ -9,8 +9,8 @@ from collections.abc import Iterable
 import pandas as pd
 
 from morpho.errors import InputError
-from morpho.io.columns import usual_spellings
-from morpho.io.formats.grid import listing, warn
+from morpho.io.formats.grid import listing
+from morpho.io.levels import tidy_levels
 
 _NUMBERED = re.compile(r"(.+?)[_. -]((?:ses-?|visit|wave|tp|[tvw])?\d+)", re.IGNORECASE)
 
@@ -68,9 +68,9 @@ def _stems(
     pattern = re.compile(f"(.+?)[_. -]?({endings})") if endings else _NUMBERED
     stems: dict[str, dict[str, str]] = defaultdict(dict)
     for name in names:
-        if match := pattern.fullmatch(name):
-            if (other := stems[match[1]].setdefault(match[2], name)) != name:
-                raise InputError(f"{other!r} and {name!r} are the same visit. Rename one.")
+        match = pattern.fullmatch(name)
+        if match and (other := stems[match[1]].setdefault(match[2], name)) != name:
+            raise InputError(f"{other!r} and {name!r} are the same visit. Rename one.")
     if wanted is None:
         chosen = [stem for stem, by_visit in stems.items() if len(by_visit) > 1]
     else:
@@ -94,9 +94,4 @@ def _stacked(block: pd.DataFrame, stem: str) -> pd.Series:
             "text and the others numbers. Correct them, or name them all in text=."
         )
     cells = [None if pd.isna(cell) else str(cell) for cell in block.to_numpy(dtype=object).ravel()]
-    spelling = usual_spellings(cell for cell in cells if cell)
-    if odd := [text for text, usual in spelling.items() if text != usual]:
-        warn(
-            f"In {stem!r}, {listing(odd)} were read as the levels that differ only in letter case."
-        )
-    return pd.Series([cell and spelling[cell] for cell in cells], dtype=object)
+    return pd.Series(tidy_levels(stem, cells), dtype=object)

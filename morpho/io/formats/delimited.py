@@ -1,8 +1,7 @@
-"""Tables in text: CSV, TSV, qdec and FSGD, in the encodings that people save them in."""
+"""Tables in text: CSV, TSV, qdec and FSGD."""
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import re
@@ -10,16 +9,10 @@ from collections import Counter
 from itertools import islice
 
 from morpho.errors import InputError
-from morpho.io.formats.grid import Grid, Row, clean, listing, names_id, under_header, warn
+from morpho.io.formats.encodings import decode
+from morpho.io.formats.grid import Grid, Row, clean, listing, names_id, under_header
 from morpho.io.limits import check_cells
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
 _DELIMITERS = "\t;,|"
 _SAMPLE_ROWS = 200
 _WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
@@ -28,8 +21,9 @@ _WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
 def parse(data: bytes, encoding: str | None, id_column: str | None) -> Grid:
     """The cells of a text table, whose encoding and delimiter are detected."""
     text = re.sub(r"\r+\n|\r", "\n", decode(data, encoding)).lstrip("\ufeff").rstrip("\x1a\0")
-    if "\0" in text:
+    if re.search(r"[\x01-\x08]|\0[^\0\s,;|\"]", text[:10_000]):  # NULs may only pad a value
         raise InputError("it is not text. Save the table as CSV, TSV or xlsx.")
+    text = re.sub(r"(?m)^```\w*$", "", text.replace("\0", ""))
     if re.search(r"(?im)^[ \t]*GroupDescriptorFile\s", text[:10_000]):
         return _parse_fsgd(text)
     if declared := re.match(r'(?i)"?sep=(.)"?[^\w\n]*(?=\n)', text):  # Excel's own hint
@@ -40,50 +34,6 @@ def parse(data: bytes, encoding: str | None, id_column: str | None) -> Grid:
     rows = _split(text, delimiter)
     check_cells(len(rows) * max((len(cells) for _, cells in rows), default=0))
     return under_header(rows, id_column, delimiter)
-
-
-def decode(data: bytes, encoding: str | None) -> str:
-    """Text by its byte-order mark, the given encoding, UTF-8, or else a guess with a warning."""
-    known = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
-    if not known and 4 * data[:400].count(0) > len(data[:400]):
-        known = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
-    try:
-        return data.decode(known or "utf-8")
-    except LookupError:
-        raise InputError(f'the encoding {known!r} is unknown. Give one such as "cp1252".') from None
-    except UnicodeError as error:
-        start = getattr(error, "start", 0)
-        line = data.count(b"\n", 0, start) + 1
-        if known:
-            raise InputError(
-                f"line {line} is not valid {known}. Save the table as UTF-8, or give the right "
-                "encoding=."
-            ) from None
-    if b"\0" in data:
-        return "\0."
-    guess = _guess_encoding(data)
-    begin = max(data.rfind(b"\n", 0, start), data.rfind(b"\r", 0, start)) + 1
-    sample = data[begin : start + 30].decode(guess, "ignore").splitlines()[0][-60:]
-    warn(
-        f"The table is not UTF-8, and was read as {guess}: line {line} has {sample!r}. If that is "
-        'wrong, give its encoding, such as encoding="cp1250".'
-    )
-    return data.decode(guess, "replace")
-
-
-def _guess_encoding(data: bytes) -> str:
-    # Statistics need long texts, so a table with a lone accent here and there is taken as Western.
-    if re.search(rb"[\x80-\xff]{4}", data):
-        from charset_normalizer import from_bytes
-
-        if best := from_bytes(data[: 2**20]).best():
-            return best.encoding
-
-    def oddities(name: str) -> int:
-        text = data[: 2**20].decode(name, "replace")
-        return len(re.findall(r"[^\0-\x7fà-öø-ÿßÄÖÜÅÉØÆ°µ²³±€£–—’“”\xa0]", text))
-
-    return min(("cp1252", "mac_roman", "cp850"), key=oddities)
 
 
 def _find_delimiter(text: str, id_column: str | None) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from morpho.arrays import Floats, Ints
 from morpho.errors import InputError
-from morpho.io.files import AGAIN, GZIP, binary_array, take, text_numbers, whole_numbers
+from morpho.io.files import AGAIN, GZIP, binary_array, read_bytes, take, text_numbers, whole_numbers
 from morpho.io.formats.geometry import CORONAL, Geometry, parse_geometry
 from morpho.io.limits import MAX_FACES, MAX_VERTICES, check_count
 
@@ -59,8 +59,13 @@ def lacks_geometry(path: Path) -> bool:
     try:
         with open(path, "rb", buffering=0) as stream:
             head = stream.read(_FOOTER_BYTES)
+            if head.startswith(GZIP):  # there is no skipping in a packed file
+                data = read_bytes(path)
+                if data.startswith(SURFACE):
+                    return footer_geometry(parse_surface(data)[2]) is None
+                head = data
             if not head.startswith(SURFACE):
-                return head.startswith((GZIP, ASCII))
+                return head.startswith(ASCII)
             n_vertices, n_faces, start = _surface_header(head)
             stream.seek(start + 12 * (n_vertices + n_faces) - 1)
             tail = stream.read(_FOOTER_BYTES)
@@ -114,15 +119,35 @@ def parse_label(data: bytes) -> Ints:
             "Give a .label file, or a map that is above 0 in the region."
         )
     check_count(int(count), MAX_VERTICES, "vertices")
-    # Only the first of each row's five words is converted, which is most of the time saved.
+    if (numbers := _leading_numbers(body, int(count))) is not None:
+        return numbers
     words = body.split()
     if len(words) < 5 * int(count):
         raise InputError(
             f"the file is truncated: it lists {len(words) // 5:,} of its {int(count):,} "
             f"vertices. {AGAIN}"
         )
-    numbers = text_numbers(b" ".join(words[: 5 * int(count) : 5]))
-    return whole_numbers(numbers, "vertex numbers")
+    firsts = text_numbers(b" ".join(words[: 5 * int(count) : 5]))
+    return whole_numbers(firsts, "vertex numbers")
+
+
+def _leading_numbers(text: bytes, n_lines: int) -> Ints | None:
+    """The number that begins each line, several times faster than splitting the lines.
+
+    None unless the text is as FreeSurfer writes it: whole lines of digits and then a space.
+    """
+    chars = np.frombuffer(text, np.uint8)
+    ends = np.flatnonzero(chars == ord("\n"))
+    if len(ends) != n_lines or not n_lines:
+        return None
+    position = np.r_[0, ends[:-1] + 1]
+    starts, numbers = position.copy(), np.zeros(n_lines, dtype=np.int64)
+    for _ in str(MAX_VERTICES):
+        digits = chars[position] - np.uint8(ord("0"))
+        more = digits < 10
+        numbers = np.where(more, 10 * numbers + digits, numbers)
+        position += more
+    return numbers if ((position > starts) & (chars[position] == ord(" "))).all() else None
 
 
 def parse_annotation(data: bytes) -> tuple[Ints, list[tuple[int, str]]]:

@@ -47,7 +47,7 @@ class Gifti:
             raise InputError(f"its XML is truncated or damaged ({error}). {AGAIN}") from None
         if root.tag != "GIFTI":
             raise InputError(
-                f"it is XML of the kind <{root.tag:.40}>, not GIFTI. Save it as GIFTI or legacy VTK."
+                f"it is XML (<{root.tag:.40}>), but not GIFTI. Save it as GIFTI or legacy VTK."
             )
         return cls(root, folder)
 

@@ -22,6 +22,9 @@ ID_NAMES = (
 )
 _HEADER_WITHIN = 100
 _INVISIBLE = dict.fromkeys([0xAD, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF])
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # East Asian keyboards
+_PLAIN = _INVISIBLE | _FULL_WIDTH
+_SUMMARIES = ("total", "totals", "sum", "mean", "average", "median", "grand total")
 
 
 @dataclass
@@ -38,7 +41,9 @@ class Grid:
 def clean(text: str) -> str:
     """`text` without stray or invisible spaces, and with each accent in one spelling."""
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text).translate(_INVISIBLE)
+        text = unicodedata.normalize("NFC", text).translate(_PLAIN)
+    if "\x1b" in text:  # colours, from a terminal
+        text = re.sub(r"\x1b\[[\d;]*m", "", text)
     return " ".join(text.split())
 
 
@@ -80,17 +85,28 @@ def under_header(rows: list[Row], id_column: str | None, delimiter: str = "") ->
     body = [row for row in rows[start + 1 :] if row[1] != names and not _is_comment(row[1])]
     while len(body) > 1 and _filled(names) > 1 and _is_footnote(body[-1][1]):
         body.pop()
-    numbered = (c[0] == str(i) and len(c) == len(header) + 1 for i, (_, c) in enumerate(body, 1))
-    if body and all(numbered) and not names_id(names[:1], id_column or "id"):
-        header = _with_row_numbers(header, body)
+    while len(body) > 1 and as_text(body[-1][1][0]).casefold().rstrip(":") in _SUMMARIES:
+        line, cells = body.pop()
+        warn(f"The table's line {line}, {cells[0]!r}, was left out as a summary.")
+    if _has_row_numbers(names, body, id_column):
+        header = ["", *header]
     grid = Grid(header, body, delimiter, "line" if delimiter else "row")
     _fit_rows(grid)
     return grid
 
 
-def _with_row_numbers(header: list[str], body: list[Row]) -> list[str]:
-    """R's write.table gives its row numbers no heading. A split decimal looks much the same."""
-    return header if all(as_text(cells[1]).isdigit() for _, cells in body) else ["", *header]
+def _has_row_numbers(names: list[Cell], body: list[Row], id_column: str | None) -> bool:
+    """Whether rows begin with the numbers that R's write.table gives no heading.
+
+    Subjects numbered from 1, with a decimal comma among commas, look the same: they are refused.
+    """
+    return bool(body) and all(
+        len(cells) == len(names) + 1
+        and cells[0] == str(number)
+        and not as_text(cells[1]).isdigit()
+        and bool(re.search(r"\d", as_text(cells[1])) or not names_id(names[:1], id_column))
+        for number, (_, cells) in enumerate(body, 1)
+    )
 
 
 def _filled(cells: list[Cell]) -> int:
@@ -129,7 +145,7 @@ def _fit_rows(grid: Grid) -> None:
             remedy = (
                 "Write NA for a missing value, and no spaces within a value."
                 if grid.delimiter == " "
-                else f"Put quotes around any value that holds {grid.delimiter!r}, and name every column."
+                else f"Quote any value that holds {grid.delimiter!r}, and name every column."
             )
             raise InputError(
                 f"line {line} has {len(cells)} values, but the header names {named}. {remedy}"

@@ -137,7 +137,8 @@ def _split_cells(values: Ints, count: int) -> tuple[Ints, Ints]:
     """Part the old layout, in which each cell's corners follow their number."""
     if len(values) == 4 * count and (values[::4] == 3).all():
         return values[::4], values.reshape(-1, 4)[:, 1:].ravel()
-    starts, position = [], 0
+    starts: list[int] = []
+    position = 0
     while 0 <= position < len(values) and len(starts) < count:
         starts.append(position)
         position += 1 + max(int(values[position]), 0)

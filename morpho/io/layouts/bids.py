@@ -75,7 +75,8 @@ def find(source: Path, sphere: SphereOption = None) -> Discovery:
     usual = next((name for name in _TEMPLATES if f"sphere/{name}" in kinds), "fsaverage")
     for folder, group in files.items():
         _add_subject(found, folder, group, str(sphere or usual))
-    found.tables = _tables(root, [folder.name for folder in folders])
+    # Values by session say nothing of an anatomy that was averaged over the sessions.
+    found.tables = _tables(root, sorted({scan.subject for scan in found.scans if scan.visit}))
     return found
 
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import filecmp
 import os
-from collections import Counter, defaultdict
+from collections import defaultdict
+from itertools import combinations
 from pathlib import Path
 
 from morpho.errors import InputError
@@ -74,26 +76,36 @@ def _nothing_found(folder: Path, layout: str | None) -> str:
 
 
 def _refuse_repeats(found: Discovery) -> None:
-    """Move scans to `broken` if they share a name, or one file as their white surface."""
-    names = Counter((scan.subject, scan.visit) for scan in found.scans)
-    owners: dict[tuple[int, int], list[ScanFiles]] = defaultdict(list)
+    """Move scans to `broken` if they share a name, or their surfaces with another visit."""
+    by_subject = defaultdict(list)
     for scan in found.scans:
-        try:
-            status = scan.files[f"{scan.parts[0]}/white"].stat()
-        except OSError:
-            continue  # loading will say why
-        if status.st_ino:  # some network file systems number no files
-            owners[status.st_dev, status.st_ino].append(scan)
-    reasons = {
-        id(scan): f"one surface file is given for {' and '.join(other.name for other in scans[:4])}"
-        ", which would count one anatomy as several. Process each visit by itself, or keep one."
-        for scans in owners.values()
-        if len(scans) > 1
-        for scan in scans
-    }
-    for scan in found.scans:
-        if names[scan.subject, scan.visit] > 1:
-            folder = scan.files[f"{scan.parts[0]}/white"].parent
-            reasons[id(scan)] = f"another folder than {folder} has a scan of this name. Keep one."
-    found.broken += [(scan.name, reasons[id(scan)]) for scan in found.scans if id(scan) in reasons]
-    found.scans = [scan for scan in found.scans if id(scan) not in reasons]
+        by_subject[scan.subject].append(scan)
+    reasons = {}
+    for scans in by_subject.values():
+        for first, second in combinations(scans, 2):
+            if first.visit == second.visit:
+                folders = " and ".join(str(_surfaces(scan)[0].parent) for scan in (first, second))
+                reason = f"{folders} both hold a scan of this name. Keep one."
+            elif _same_anatomy(first, second):
+                reason = (
+                    f"one surface is given for the visits {first.visit} and {second.visit}, so no "
+                    "change could show. Run the pipeline on each visit by itself, or keep one."
+                )
+            else:
+                continue
+            reasons[first.name] = reasons[second.name] = reason
+    found.broken += reasons.items()
+    found.scans = [scan for scan in found.scans if scan.name not in reasons]
+
+
+def _surfaces(scan: ScanFiles) -> list[Path]:
+    return [scan.files[f"{scan.parts[0]}/{role}"] for role in ("pial", "white")]
+
+
+def _same_anatomy(first: ScanFiles, second: ScanFiles) -> bool:
+    """Whether the files are copies or links. Different ones differ in their first block."""
+    try:
+        pairs = zip(_surfaces(first), _surfaces(second), strict=True)
+        return all(filecmp.cmp(one, other, shallow=False) for one, other in pairs)
+    except OSError:
+        return False  # loading will say what is wrong

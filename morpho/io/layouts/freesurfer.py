@@ -120,7 +120,9 @@ def _surface(surf: Path, side: str, kind: str, notes: list[str]) -> Path | None:
         if os.path.islink(path):
             target = Path(os.readlink(path)).name
     names = [target] if target else [f"{side}.{name}" for name in _STAND_INS.get(kind, ())]
-    stand_in = first_file(*(surf / name for name in (*names, f"{path.name}.gz")))
+    stand_in = first_file(
+        *(surf / name for name in (*names, f"{path.name}.gz", f"{path.name}.gii"))
+    )
     if stand_in and stand_in != path:
         notes.append(f"{stand_in.name} was read for {path.name}, which is missing or a broken link")
         return stand_in
