@@ -37,7 +37,7 @@ def distance_to_mesh(points: Floats, vertices: Floats, faces: Ints) -> Floats:
 def _split(centres: Floats) -> tuple[Ints, Ints]:
     """A tree that halves space. A node is (start, stop) in the order, and its first child or 0."""
     order = np.arange(len(centres))
-    spans = np.zeros((2 * len(centres), 3), np.int32)
+    spans = np.zeros((2 * len(centres), 3), np.int64)
     levels = np.zeros(len(spans), np.int32)
     spans[0, 1], node, count = len(centres), -1, 1
     while node + 1 < count:
@@ -118,7 +118,7 @@ def _to_triangle(corners: Floats, face: int, x: float, y: float, z: float) -> fl
 def _search(points: Floats, corners: Floats, spans: Ints, boxes: Floats) -> Floats:
     distances = np.empty(len(points))
     nodes, bounds = np.empty(_DEPTH, np.int32), np.empty(_DEPTH)
-    closest = np.int64(0)
+    closest = len(corners) - 1
     for i in range(len(points)):
         x, y, z = points[i, 0], points[i, 1], points[i, 2]
         best = _to_triangle(corners, closest, x, y, z)  # the last point's is often close
@@ -136,7 +136,7 @@ def _search(points: Floats, corners: Floats, spans: Ints, boxes: Floats) -> Floa
                 nodes[height + 1], bounds[height + 1] = child + 1 - swap, min(first, second)
                 height += 2
             else:
-                for face in range(np.int64(spans[node, 0]), np.int64(spans[node, 1])):
+                for face in range(spans[node, 0], spans[node, 1]):
                     squared = _to_triangle(corners, face, x, y, z)
                     if squared < best:
                         best, closest = squared, face

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from numbers import Integral
-
 import numpy as np
 from scipy import linalg, special
 
@@ -33,11 +31,11 @@ class EigenSmoother:
         faces: Ints,
         mask: Bools | None,
         fwhm: float,
-        count: int | None = None,
+        terms: int | None = None,
     ) -> None:
         time = diffusion_time(fwhm)
-        if count is not None and (not isinstance(count, Integral) or count < 2):
-            raise InputError(f"The number of eigenfunctions is {count!r}. Give 2 or more.")
+        if terms is not None and (not isinstance(terms, int | np.integer) or terms < 2):
+            raise InputError(f"terms is {terms!r}. Give a number of eigenfunctions, 2 or more.")
         self.mask, self.fwhm = checked_mask(mask, len(vertices)), 0.0
         self._pieces: list[tuple[Ints, Floats, Floats, Floats]] = []
         faces = faces[self.mask[faces].all(axis=1)]
@@ -47,11 +45,11 @@ class EigenSmoother:
             used, own = submesh(faces[labels == label])
             # Weyl's law: about area·λ/4π eigenvalues lie below λ.
             enough = areas[label] * np.log(1 / _LEAST_WEIGHT) / (4 * np.pi * max(time, 1e-12))
-            terms = min(count or int(min(enough + 10, _MOST_BY_DEFAULT)), len(used))
-            eigenvalues, functions, masses = eigenpairs(vertices[used], own, terms)
+            taken = min(terms or int(min(enough + 10, _MOST_BY_DEFAULT)), len(used))
+            eigenvalues, functions, masses = eigenpairs(vertices[used], own, taken)
             self._pieces.append((used, functions, masses, np.exp(-time * eigenvalues)))
             if label == areas.argmax():
-                complete = terms == len(used)
+                complete = taken == len(used)
                 self.fwhm = float(fwhm) if complete else _width(time, eigenvalues[-1])
 
     def __call__(self, values: Floats) -> Floats:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from numbers import Integral, Real
-
 import numpy as np
 from scipy import sparse
 from scipy.optimize import brentq
@@ -11,7 +9,7 @@ from scipy.optimize import brentq
 from morpho.arrays import Bools, Floats, Ints
 from morpho.errors import InputError
 from morpho.mesh.basics import edges
-from morpho.mesh.masking import checked_mask, diffusion_time, smooth_inside
+from morpho.mesh.masking import checked_mask, diffusion_time, is_number, smooth_inside
 
 
 class HeatKernelSmoother:
@@ -26,14 +24,14 @@ class HeatKernelSmoother:
     def __init__(
         self, vertices: Floats, faces: Ints, mask: Bools | None, sigma: float, iterations: int
     ) -> None:
-        if not isinstance(sigma, Real) or not 0 < float(sigma) < np.inf:
+        if not (is_number(sigma) and sigma > 0):
             raise InputError(f"sigma is {sigma!r}. Give the width of one step in mm, above 0.")
-        if not isinstance(iterations, Integral) or iterations < 0:
+        if not isinstance(iterations, int | np.integer) or iterations < 0:
             raise InputError(f"iterations is {iterations!r}. Give a whole number, 0 or more.")
         self.sigma, self.iterations = float(sigma), int(iterations)
         self.mask = checked_mask(mask, len(vertices))
         pairs, squares = _links(vertices, faces, self.mask)
-        count = np.count_nonzero(self.mask)
+        count = int(self.mask.sum())
         weights = np.exp(-squares / (2 * self.sigma**2))
         kernel = sparse.csr_array((weights, tuple(pairs.T)), shape=(count, count))
         kernel = kernel + kernel.T + sparse.eye_array(count)
@@ -47,7 +45,7 @@ class HeatKernelSmoother:
     ) -> HeatKernelSmoother:
         """The smoother whose sigma, about an edge long, and iterations really reach this FWHM."""
         time, mask = diffusion_time(fwhm), checked_mask(mask, len(vertices))
-        squares, count = _links(vertices, faces, mask)[1], np.count_nonzero(mask)
+        squares, count = _links(vertices, faces, mask)[1], int(mask.sum())
         if time == 0 or not squares.any():
             return cls(vertices, faces, mask, 1.0, 0)
         edge = np.sqrt(squares.mean())

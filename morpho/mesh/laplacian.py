@@ -46,8 +46,8 @@ def finite_elements(
     """
     count = len(vertices)
     weights, areas = cotangents(vertices, faces)
-    masses = np.bincount(faces.ravel(), np.repeat(areas / 3, 3), minlength=count)
-    masses = np.where(masses > 0, masses, 1.0)
+    masses = np.bincount(faces.ravel(), np.repeat(areas / 3, 3), count).astype(np.float64)
+    masses[masses == 0] = 1
     if mask is None:
         return graph_laplacian(faces, weights / 2, count), masses
     inside = mask[faces]

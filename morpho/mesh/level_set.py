@@ -72,7 +72,8 @@ def marching_tetrahedra(field: Floats) -> tuple[Floats, Ints]:
     inward = (normals * (outer - inner)[faces[:, 0]]).sum(axis=1) < 0
     faces[inward] = faces[inward, ::-1]
     depth, height = (field.ravel()[end] for end in ends)
-    return inner + (depth / (depth - height))[:, None] * (outer - inner), faces.astype(np.int32)
+    share: Floats = depth / (depth - height)
+    return share[:, None] * (outer - inner) + inner, faces.astype(np.int32)
 
 
 def _even_out(vertices: Floats, faces: Ints, field: Floats) -> Floats:

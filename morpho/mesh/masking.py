@@ -3,22 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from numbers import Real
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from morpho.arrays import Bools, Floats
 from morpho.errors import InputError
 
 
+def is_number(value: object) -> bool:
+    """Whether an argument is one finite, real number."""
+    real = isinstance(value, int | float | np.integer | np.floating)
+    return real and not isinstance(value, bool) and bool(np.isfinite(np.asarray(value, float)))
+
+
 def diffusion_time(fwhm: float) -> float:
     """The time (mm²) after which heat from a point is a Gaussian of this FWHM (mm)."""
-    if isinstance(fwhm, bool) or not isinstance(fwhm, Real) or not 0 <= float(fwhm) < np.inf:
+    if not (is_number(fwhm) and fwhm >= 0):
         raise InputError(f"fwhm is {fwhm!r}. Give the width of the smoothing in mm, 0 or more.")
     return float(float(fwhm) ** 2 / (16 * np.log(2)))
 
 
-def checked_mask(mask: Bools | None, n_vertices: int) -> Bools:
+def checked_mask(mask: ArrayLike | None, n_vertices: int) -> Bools:
     """A boolean copy of the mask; None stands for every vertex."""
     if mask is None:
         return np.ones(n_vertices, dtype=bool)
@@ -31,7 +37,7 @@ def checked_mask(mask: Bools | None, n_vertices: int) -> Bools:
     return mask.astype(bool)
 
 
-def checked_values(values: Floats, n_vertices: int) -> Floats:
+def checked_values(values: ArrayLike, n_vertices: int) -> Floats:
     """(n_vertices,) or (n_vertices, c) doubles, with NaN for the gaps of a masked array."""
     try:
         values = np.ma.asarray(values, dtype=np.float64).filled(np.nan)

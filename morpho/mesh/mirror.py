@@ -23,7 +23,7 @@ from morpho.mesh.warp import Warp
 _CONVENTION = np.radians(8)
 _SYMMETRIC = 0.005  # RMS gap between mirrored surfaces, in RMS radii: 0.25 mm for a hemisphere
 _POSITION_WEIGHT = 5.0  # of coordinates in RMS radii, beside depth of unit variance
-_STAGES = ((0.15, 2.0), (0.0, 0.5))  # blur in radians, stiffness
+_STAGES = ((0.15, 1.0), (0.08, 0.3), (0.0, 0.3))  # blur in radians, stiffness
 
 
 def mirror_correspondence(
@@ -48,9 +48,7 @@ def mirror_correspondence(
     def gap(places: Floats, samples: Floats, mesh: tuple[Floats, Ints, Floats]) -> Floats:
         """Offsets from the mirrored left to the right surface, after a similarity transform."""
         found = interpolation_matrix(mesh[2], mesh[1], places) @ mesh[0]
-        found, samples = found - found.mean(axis=0), samples - samples.mean(axis=0)
-        found, samples = found / _rms(found), samples / _rms(samples)
-        return found - samples @ best_orthogonal(samples, found, determinant=1)
+        return (found - _superimposed(samples, found)) / _rms(found - found.mean(axis=0))
 
     # The orthogonal map is fitted at the mesh's own vertices, where a symmetric template is exact.
     chosen = np.random.default_rng(0).permutation(len(sphere))[:2000]
@@ -68,9 +66,7 @@ def mirror_correspondence(
         if candidate is not None and _rms(gap(sphere[chosen] @ candidate, *probes)) < _SYMMETRIC:
             return sphere @ candidate
 
-    left = on_icosphere(mirrored, faces, sphere @ matrix, level)
-    left = left @ best_orthogonal(left, right, determinant=1)
-    warp = _match(left, right, level)
+    warp = _match(on_icosphere(mirrored, faces, sphere @ matrix, level), right, level)
     if convention is not None:
         # Unless the warp explains nearly all of the gap, the sides differ in shape, not in sphere.
         before = _rms(gap(sphere[chosen] @ convention, *probes))
@@ -82,15 +78,25 @@ def mirror_correspondence(
 
 def _match(moving: Floats, fixed: Floats, level: int) -> Warp:
     grid, faces = icosphere(level)
-    features = [
-        np.hstack([standardised(depth_potentials(shape, faces, [0.2])), _POSITION_WEIGHT * shape])
-        for shape in (moving, fixed)
-    ]
+    depths = [standardised(depth_potentials(shape, faces, [0.2])) for shape in (moving, fixed)]
     warp = Warp(level)
     for fwhm, stiffness in _STAGES:
+        # The better the points match, the better the two surfaces can be laid over each other.
+        aligned = _superimposed(moving, interpolation_matrix(grid, faces, warp.points) @ fixed)
         blur = MaskedSmoother(grid, faces, None, fwhm)
-        warp.fit(blur(features[0]), blur(features[1]), stiffness)
+        warp.fit(
+            blur(np.hstack([depths[0], _POSITION_WEIGHT * aligned])),
+            blur(np.hstack([depths[1], _POSITION_WEIGHT * fixed])),
+            stiffness,
+        )
     return warp
+
+
+def _superimposed(points: Floats, target: Floats) -> Floats:
+    """The points shifted, turned and scaled to lie over the target."""
+    points, centred = points - points.mean(axis=0), target - target.mean(axis=0)
+    turned = points @ best_orthogonal(points, centred, determinant=1)
+    return turned * (_rms(centred) / _rms(points)) + target.mean(axis=0)
 
 
 def _nearby_convention(matrix: Floats) -> Floats | None:

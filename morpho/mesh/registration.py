@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping
 
 from morpho.arrays import Floats, Ints
-from morpho.errors import MorphoWarning
+from morpho.errors import InputError, MorphoWarning
 from morpho.mesh.depth import depth_potentials, grid_level, handedness, on_icosphere
 from morpho.mesh.diffusion import MaskedSmoother
 from morpho.mesh.folds import unfold
@@ -15,6 +16,8 @@ from morpho.mesh.rotation import best_rotation, standardised
 from morpho.mesh.topology import require_sphere_topology
 from morpho.mesh.warp import Warp
 from morpho.runtime.progress import track
+
+Mapped = tuple[Floats, Ints, Floats]  # vertices, faces, sphere
 
 # From lobes to single sulci: the depth's reach (in RMS radii of the surface), the FWHM by which it
 # is blurred on the sphere (radians), and the stiffness of the warp.
@@ -61,18 +64,31 @@ def register(
     return unfold(warp(sphere), faces)
 
 
-def rigid_match(
-    surface: tuple[Floats, Ints, Floats], template: tuple[Floats, Ints, Floats]
-) -> float:
-    """The correlation of two (vertices, faces, sphere)'s coarse depth under the best rotation.
+def likeliest_side(surface: Mapped, templates: Mapping[str, Mapped]) -> str:
+    """The hemisphere whose template the surface's coarse depth matches beyond doubt.
 
-    It tells the hemispheres apart: no rotation turns a left pattern of sulci into a right one.
+    No rotation turns a left pattern of sulci into a right one: cortex correlates at about 0.8 with
+    its own side's template, and at 0.55 with the other's.
     """
-    level, features = 4, []
-    for vertices, faces, sphere in (surface, template):
+    level = 4
+
+    def coarse_depth(vertices: Floats, faces: Ints, sphere: Floats) -> Floats:
         sign = handedness(on_icosphere(vertices, faces, sphere, level), level)
-        features.append(_features(on_icosphere(vertices, faces, sign * sphere, level), level))
-    return best_rotation(features[0][:, :2], features[1][:, :2], level)[1]
+        return _features(on_icosphere(vertices, faces, sign * sphere, level), level)[:, :2]
+
+    own = coarse_depth(*surface)
+    matches = {
+        side: best_rotation(own, coarse_depth(*template), level)[1]
+        for side, template in templates.items()
+    }
+    best, other = sorted(matches, key=matches.__getitem__, reverse=True)
+    if matches[best] < 0.65 or matches[best] - matches[other] < 0.15:
+        raise InputError(
+            f"The surface's shape does not say which hemisphere it is: its depth correlates with "
+            f"the {best} template's at {matches[best]:.2f} and the {other}'s at "
+            f"{matches[other]:.2f}. Give hemisphere='left' or 'right', or a template of your own."
+        )
+    return best
 
 
 def _features(shape: Floats, level: int) -> Floats:

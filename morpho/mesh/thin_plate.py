@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from numbers import Integral, Real
 
 import numpy as np
 from scipy import ndimage
@@ -16,6 +15,7 @@ from morpho.errors import InputError, MorphoWarning
 from morpho.mesh.basics import signed_volumes, unit
 from morpho.mesh.distance import distance_to_mesh
 from morpho.mesh.level_set import zero_surface
+from morpho.mesh.masking import is_number
 from morpho.mesh.point_cloud import mask_boundary, oriented_sample, pooled
 from morpho.mesh.topology import euler_number, pieces, submesh, topology_fault
 from morpho.runtime.resources import memory
@@ -44,6 +44,10 @@ def boundary_from_points(
     sites : more points than this are pooled; time and memory grow with its square at least
     """
     _check_settings(smoothing, spacing, sites)
+    if normals is not None and normals.shape != points.shape:
+        raise InputError(
+            f"There are {len(normals):,} normals for {len(points):,} points. Give one for each."
+        )
     points, first = np.unique(np.asarray(points, dtype=np.float64), axis=0, return_index=True)
     if len(points) < _FEWEST_POINTS or np.linalg.matrix_rank(points - points[0], rtol=1e-6) < 3:
         raise InputError(
@@ -101,13 +105,11 @@ def boundary_from_mask(
 
 
 def _check_settings(smoothing: float | None, spacing: float | None, sites: int) -> None:
-    if smoothing is not None and not (
-        isinstance(smoothing, Real) and 0 <= float(smoothing) < np.inf
-    ):
+    if smoothing is not None and not (is_number(smoothing) and smoothing >= 0):
         raise InputError(f"smoothing is {smoothing!r}. Give a bending penalty of 0 or more.")
-    if spacing is not None and not (isinstance(spacing, Real) and 0 < float(spacing) < np.inf):
+    if spacing is not None and not (is_number(spacing) and spacing > 0):
         raise InputError(f"spacing is {spacing!r}. Give a length in mm, above 0.")
-    if not isinstance(sites, Integral) or sites < _FEWEST_POINTS:
+    if not isinstance(sites, int | np.integer) or sites < _FEWEST_POINTS:
         raise InputError(f"sites is {sites!r}. Give a whole number, {_FEWEST_POINTS} or more.")
     if (needed := 16 * (3 * int(sites)) ** 2) > memory():
         raise InputError(
@@ -169,8 +171,8 @@ def _boundary(
         elif fault := topology_fault(faces, len(vertices)):
             faults.append(
                 f"The modelled boundary is not of genus 0: {fault}, and its Euler number is "
-                f"{euler_number(faces, len(vertices))} instead of 2. Raise smoothing to close small "
-                "tunnels, raise sites if the shape has thin parts, or fill the input's tunnels."
+                f"{euler_number(faces, len(vertices))} instead of 2. Raise smoothing to close "
+                "small tunnels, raise sites for thin parts, or fill the tunnels in the input."
             )
         else:
             break

@@ -70,6 +70,6 @@ def topology_fault(faces: Ints, n_vertices: int) -> str | None:
     )
     if count := connected_components(turns, directed=False)[0] - n_vertices:
         return f"it is pinched to a single vertex in {count:,} place{'s' * int(count > 1)}"
-    if count := (2 - n_vertices + len(uses) - len(faces)) // 2:
-        return f"it has {count:,} handle{'s' * (count > 1)}"
+    if handles := (2 - n_vertices + len(uses) - len(faces)) // 2:
+        return f"it has {handles:,} handle{'s' * (handles > 1)}"
     return "it has fewer than 4 vertices" if n_vertices < 4 else None
