@@ -121,7 +121,7 @@ def _arrays(image: Any) -> tuple[Floats, Floats]:
     if image.get_data_dtype().kind not in "biuf":
         raise InputError("its voxels are colours or complex. Give a volume of real numbers.")
     with _decoding():
-        data = np.array(image.dataobj, dtype=np.float32).reshape(image.shape[:3])
+        data = image.get_fdata(caching="unchanged", dtype=np.float32).reshape(image.shape[:3])
     return data, _affine(image)
 
 

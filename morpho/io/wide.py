@@ -40,7 +40,8 @@ def wide_to_visits(
         raise InputError(
             "The table has a visit column already, so it is not wide. Add it as it is."
         )
-    stems = _stems([name for name in frame if name != "subject"], columns, visits)
+    order = [str(visit) for visit in visits or ()]
+    stems = _stems([name for name in frame if name != "subject"], columns, order)
     turned = {name for by_visit in stems.values() for name in by_visit.values()}
     fixed = [name for name in frame if name not in turned]
     if clashes := [stem for stem in stems if stem in (*fixed, "visit")]:
@@ -48,9 +49,10 @@ def wide_to_visits(
             f"The table has {listing(clashes)} both as a column and as the stem of columns by "
             "visit. Rename one of them."
         )
-    labels = list(dict.fromkeys(visit for by_visit in stems.values() for visit in by_visit))
-    if visits is None:
-        labels.sort(key=lambda label: int(re.sub(r"\D", "", label)))
+    labels = sorted(
+        {visit for by_visit in stems.values() for visit in by_visit},
+        key=lambda label: (order.index(label) if order else int(re.sub(r"\D", "", label)), label),
+    )
     long = frame[fixed].iloc[[row for row in range(len(frame)) for _ in labels]]
     long = long.reset_index(drop=True)
     long.insert(1, "visit", pd.Series(labels * len(frame), dtype=object))
@@ -61,10 +63,10 @@ def wide_to_visits(
 
 
 def _stems(
-    names: list[str], wanted: Iterable[str] | None, visits: Iterable[str] | None
+    names: list[str], wanted: Iterable[str] | None, visits: list[str]
 ) -> dict[str, dict[str, str]]:
     """The column of each stem and visit."""
-    endings = "|".join(re.escape(str(visit)) for visit in visits or ())
+    endings = "|".join(map(re.escape, visits))
     pattern = re.compile(f"(.+?)[_. -]?({endings})") if endings else _NUMBERED
     stems: dict[str, dict[str, str]] = defaultdict(dict)
     for name in names:

@@ -79,7 +79,7 @@ def write_freesurfer_surface(path, vertices, faces, volume, footer=True, sphere=
 def write_xfm(path, affine):
     rows = "\n".join(" ".join(f"{value:.8f}" for value in row) for row in affine[:3])
     _ready(path).write_text(
-        f"MNI Transform File\n% simulated\n\nTransform_Type = Linear;\nLinear_Transform =\n{rows};\n"
+        f"MNI Transform File\n% made up\n\nTransform_Type = Linear;\nLinear_Transform =\n{rows};\n"
     )
 
 

@@ -88,23 +88,18 @@ def under_header(rows: list[Row], id_column: str | None, delimiter: str = "") ->
     while len(body) > 1 and as_text(body[-1][1][0]).casefold().rstrip(":") in _SUMMARIES:
         line, cells = body.pop()
         warn(f"The table's line {line}, {cells[0]!r}, was left out as a summary.")
-    if _has_row_numbers(names, body, id_column):
+    # Among commas, a decimal comma gives each row one value too many in just the same way.
+    if delimiter != "," and _has_row_numbers(names, body):
         header = ["", *header]
     grid = Grid(header, body, delimiter, "line" if delimiter else "row")
     _fit_rows(grid)
     return grid
 
 
-def _has_row_numbers(names: list[Cell], body: list[Row], id_column: str | None) -> bool:
-    """Whether rows begin with the numbers that R's write.table gives no heading.
-
-    Subjects numbered from 1, with a decimal comma among commas, look the same: they are refused.
-    """
+def _has_row_numbers(names: list[Cell], body: list[Row]) -> bool:
+    """Whether rows begin with the numbers that R's write.table gives no heading."""
     return bool(body) and all(
-        len(cells) == len(names) + 1
-        and cells[0] == str(number)
-        and not as_text(cells[1]).isdigit()
-        and bool(re.search(r"\d", as_text(cells[1])) or not names_id(names[:1], id_column))
+        len(cells) == len(names) + 1 and cells[0] == str(number) and cells[-1] != ""
         for number, (_, cells) in enumerate(body, 1)
     )
 
