@@ -19,6 +19,8 @@ MISSING = frozenset(["", "n/a", "na", "n.a.", "nan", "nat", "null", "#n/a", "#nu
 _DASHES = frozenset(["-", "--", "–", "—", "?"])
 _TOP_CODED = {"89+": 89.0, "90+": 90.0}  # ages, hidden for privacy
 _CODES = (-99.0, -999.0, -9999.0, 999.0, 9999.0)
+# A whole number, or one whose point cannot be a mark for thousands.
+_PLAIN = re.compile(r"-?\d{1,20}(\.(?:\d\d?|\d{4,}))?", re.ASCII)
 _NUMBER = {
     point: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:[{point}]\d*)?|[{point}]\d+)"
@@ -89,6 +91,12 @@ def _labels(column: _Column) -> list[Value]:
     return [*(texts if column.kind == "verbatim" else tidy_levels(column.name, texts))]
 
 
+def _both_numbers(cell: Cell) -> tuple[float | None, float | None]:
+    if isinstance(cell, str) and (plain := _PLAIN.fullmatch(cell)):  # nearly every cell
+        return float(cell), None if plain[1] else float(cell)
+    return _number(cell, "."), _number(cell, ",")
+
+
 def _number(cell: Cell, point: str) -> float | None:
     if isinstance(cell, float):
         return cell if math.isfinite(cell) else None
@@ -136,7 +144,7 @@ class _Table:
         dates: dict[Cell, tuple[Value, Value]] = {}
         for cell in counts:
             bare = as_text(cell)[:-1].strip() if percent else cell
-            if (pair := (_number(bare, "."), _number(bare, ","))) != (None, None):
+            if (pair := _both_numbers(bare)) != (None, None):
                 numbers[cell] = pair
             elif date := read_date(as_text(cell)):
                 dates[cell] = date.day_first, date.month_first

@@ -33,9 +33,11 @@ from morpho.io.wide import wide_to_visits
 __all__ = ["read_table", "wide_to_visits"]
 
 _VISIT_NAMES = (
-    *("sessionid", "visit", "visitid", "session", "ses", "timepoint", "tp", "wave", "viscode"),
+    *("sessionid", "visit", "visitid", "session", "timepoint", "wave", "viscode"),
     *("visitnumber", "eventname", "redcapeventname"),
 )
+# These may also be socioeconomic status and total protein.
+_SHORT_VISIT_NAMES = ("ses", "tp")
 _SESSIONS_FILE = re.compile(r"(sub-[^_]+)_sessions\.tsv(?:\.gz)?")
 
 
@@ -193,6 +195,16 @@ def _find_id(cells: dict[str, list[Cell]]) -> str:
     )
 
 
+def _find_visit(cells: dict[str, list[Cell]], subjects: list[str]) -> str | None:
+    if usual := _usual(cells, _VISIT_NAMES):
+        return usual
+    if not (short := _usual(cells, _SHORT_VISIT_NAMES)):
+        return None
+    labels = _labels(cells[short])
+    tells_apart = len(set(zip(subjects, labels, strict=True))) > len(set(subjects))
+    return short if tells_apart or all(label.startswith("ses-") for label in labels) else None
+
+
 def _take_keys(
     grid: Grid,
     cells: dict[str, list[Cell]],
@@ -220,10 +232,10 @@ def _take_keys(
     if visit_column is not None:
         visit = _column(cells, visit_column) if visit_column else None
     elif not visit:
-        visit = _usual(cells, _VISIT_NAMES)
+        visit = _find_visit(cells, keys["subject"])
     if visit:
         # An age or a date that tells visits apart is still wanted as a covariate.
-        is_label = name_key(visit) in (*_VISIT_NAMES, "fsid")
+        is_label = name_key(visit) in (*_VISIT_NAMES, *_SHORT_VISIT_NAMES, "fsid")
         if any(visits := _labels(cells.pop(visit) if is_label else cells[visit])):
             keys["visit"] = [re.sub(r"^(\d+)\.0$", r"\1", visit) for visit in visits]
             _merge_spellings(keys)

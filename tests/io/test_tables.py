@@ -186,6 +186,11 @@ def test_visits_are_found_named_or_switched_off(read):
     assert list(read(content, visit_column=False)) == ["subject", "Time point", "age"]
 
 
+def test_ses_is_a_visit_only_where_it_cannot_be_socioeconomic_status(read):
+    assert list(read("id,SES\na,1\nb,2\n")) == ["subject", "SES"]
+    assert list(read("id,ses\na,1\na,2\n")) == ["subject", "visit"]
+
+
 def test_workbooks(tmp_path):
     book, path = openpyxl.Workbook(), tmp_path / "table.xlsx"
     book.active.append(["Notes on the study"])

@@ -37,7 +37,8 @@ class Geometry:
     def to_scanner(self, vertices: Floats) -> Floats:
         """(n, 3) tkRAS points in scanner RAS. Shape and voxel size cancel out of this map."""
         moved = vertices @ (CORONAL @ self.axes.T)
-        moved += self.centre
+        for axis in range(3):  # several times faster than broadcasting over rows of three
+            moved[:, axis] += self.centre[axis]
         return moved
 
 
