@@ -11,7 +11,6 @@ from morpho.mesh.depth import depth_potentials, grid_level, handedness, on_icosp
 from morpho.mesh.diffusion import MaskedSmoother
 from morpho.mesh.folds import unfold
 from morpho.mesh.icosphere import icosphere
-from morpho.mesh.resample import interpolation_matrix
 from morpho.mesh.rotation import best_rotation, standardised
 from morpho.mesh.topology import require_sphere_topology
 from morpho.mesh.warp import Warp
@@ -21,8 +20,8 @@ Mapped = tuple[Floats, Ints, Floats]  # vertices, faces, sphere
 
 # From lobes to single sulci: the depth's reach (in RMS radii of the surface), the FWHM by which it
 # is blurred on the sphere (radians), and the stiffness of the warp.
-_STAGES = ((1.0, 0.25, 2.0), (0.4, 0.15, 1.0), (0.2, 0.08, 0.5), (0.2, 0.0, 0.5))
-_POOR_MATCH = 0.8  # the wrong hemisphere reaches about 0.7
+_STAGES = ((1.0, 0.25, 2.0), (0.4, 0.15, 1.0), (0.2, 0.08, 0.5), (0.2, 0.0, 0.25))
+_POOR_MATCH = 0.65
 
 
 def register(
@@ -36,11 +35,10 @@ def register(
     """(n, 3) unit points: each vertex's place on the template's sphere, with no flipped triangle.
 
     The depth of both surfaces is computed from their shape, so neither their position, size nor
-    orientation matters, nor that of the spheres. Warns if the depths still match poorly.
+    orientation matters, nor that of the spheres. Warns if the shapes are too unlike.
     """
     require_sphere_topology(faces, len(vertices))
     level = grid_level(min(len(vertices), len(template_vertices)))
-    grid, grid_faces = icosphere(level)
     sphere = unfold(sphere, faces)
     shape = on_icosphere(vertices, faces, sphere, level)
     template = on_icosphere(template_vertices, template_faces, template_sphere, level)
@@ -49,18 +47,18 @@ def register(
         shape = on_icosphere(vertices, faces, sphere, level)
 
     moving, fixed = _features(shape, level), _features(template, level)
-    warp = Warp(level, best_rotation(moving[:, :2], fixed[:, :2], level)[0])
-    for stage, (*_, stiffness) in enumerate(track(_STAGES, "Registering", len(_STAGES))):
-        warp.fit(moving[:, [stage]], fixed[:, [stage]], stiffness)
-
-    matched = interpolation_matrix(grid, grid_faces, warp.points) @ fixed[:, -1:]
-    if (match := (standardised(matched) * moving[:, -1:]).mean()) < _POOR_MATCH:
+    # Judged before the warp, which is supple enough to make even the wrong hemisphere look alike.
+    rotation, match = best_rotation(moving[:, :2], fixed[:, :2], level)
+    if match < _POOR_MATCH:
         warnings.warn(
-            f"After registration, depth correlates with the template's at only {match:.2f}; "
-            "cortex reaches about 0.9. Check that both are the same hemisphere or structure.",
+            f"At the best rotation, depth correlates with the template's at only {match:.2f}; "
+            "cortex reaches about 0.8. Check that both are the same hemisphere or structure.",
             MorphoWarning,
             stacklevel=2,
         )
+    warp = Warp(level, rotation)
+    for stage, (*_, stiffness) in enumerate(track(_STAGES, "Registering", len(_STAGES))):
+        warp.fit(moving[:, [stage]], fixed[:, [stage]], stiffness)
     return unfold(warp(sphere), faces)
 
 
@@ -82,7 +80,7 @@ def likeliest_side(surface: Mapped, templates: Mapping[str, Mapped]) -> str:
         for side, template in templates.items()
     }
     best, other = sorted(matches, key=matches.__getitem__, reverse=True)
-    if matches[best] < 0.65 or matches[best] - matches[other] < 0.15:
+    if matches[best] < _POOR_MATCH or matches[best] - matches[other] < 0.15:
         raise InputError(
             f"The surface's shape does not say which hemisphere it is: its depth correlates with "
             f"the {best} template's at {matches[best]:.2f} and the {other}'s at "
