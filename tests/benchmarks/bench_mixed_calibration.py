@@ -40,8 +40,8 @@ def null_studies(rng, size, columns, domain, smooth):
 
 
 def planted_atrophy(rng, studies=2000):
-    """Subjects who were seen to thin are likelier to leave, which misleads least squares."""
-    estimates, covered, naive = [], [], []
+    """Subjects who were seen to thin are likelier to leave: dropout depends on the data."""
+    estimates, covered = [], []
     for _ in range(studies):
         full = visits(rng, 30, 30, dropout=0)
         values = 2.5 + noise(rng, full, 1) + ATROPHY * full.matrix[:, [3]]
@@ -52,11 +52,10 @@ def planted_atrophy(rng, studies=2000):
         fit = fit_mixed(values, study.matrix, study.contrast(3), study.groups, study.years)
         estimates.append(fit.effect[0])
         covered.append(abs(fit.effect - ATROPHY) < stats.t.isf(0.025, fit.df) * fit.se)
-        naive.append(np.linalg.lstsq(study.matrix, values)[0][3, 0])
     print(
         f"Planted atrophy of {ATROPHY} mm a year, {studies} studies of 30 + 30 subjects\n"
         f"  mixed model {np.mean(estimates):.4f} ± {stats.sem(estimates):.4f}; its 95 % intervals "
-        f"cover {np.mean(covered):.3f}; least squares {np.mean(naive):.4f} ± {stats.sem(naive):.4f}"
+        f"cover {np.mean(covered):.3f}"
     )
     assert abs(np.mean(estimates) - ATROPHY) < 3 * stats.sem(estimates)
 
