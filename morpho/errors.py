@@ -1,5 +1,7 @@
 """The errors and warnings that morpho raises on purpose."""
 
+from collections.abc import Iterable
+
 
 class MorphoError(Exception):
     """Base of every error that a user can cause. The message names the cause and the remedy."""
@@ -26,3 +28,27 @@ class NotFoundError(MorphoError, KeyError):
 
 class MorphoWarning(UserWarning):
     """The work went on, but something about it should be checked."""
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    """Names for a message, cut short where there are many."""
+    texts = [str(name) for name in names]
+    more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + more
+
+
+def unknown(what: str, name: object, known: Iterable[object]) -> str:
+    """A message for a name that does not exist, with the nearest one that does."""
+    from difflib import get_close_matches
+
+    names = [str(each) for each in known]
+    nearest = get_close_matches(str(name), names, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    choices = f"There are: {listing(names)}." if names else "There are none yet."
+    return f"There is no {what} {name!r}.{hint} {choices}"
+
+
+def require_choice(what: str, value: object, choices: Iterable[object]) -> None:
+    """Refuse a value that is not one of a few."""
+    if value not in (choices := list(choices)):
+        raise InputError(unknown(what, value, choices))

@@ -18,7 +18,7 @@ def face_vectors(vertices: Floats, faces: Ints) -> Floats:
     """(n_faces, 3) normals whose lengths are the triangles' areas."""
     first = vertices.take(faces[:, 0], axis=0)
     sides = [vertices.take(faces[:, corner], axis=0) - first for corner in (1, 2)]
-    return 0.5 * np.cross(*sides)
+    return 0.5 * np.cross(sides[0], sides[1])
 
 
 def face_areas(vertices: Floats, faces: Ints) -> Floats:

@@ -42,7 +42,7 @@ def show_progress() -> Iterator[None]:
             _bars.reset(token)
 
 
-def track(items: Iterable[T], description: str, total: int) -> Iterator[T]:
+def track(items: Iterable[T], description: str, total: int | None) -> Iterator[T]:
     """Pass items through, advancing a bar if bars are shown."""
     bars = _bars.get()
     if bars is None:

@@ -12,6 +12,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache
+from itertools import chain, islice
 from threading import Lock
 from typing import Any, TypeVar
 
@@ -27,8 +28,9 @@ def thread_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     Inside ``function``, ``workers()`` is 1 and ``memory()`` is that thread's share, so nested
     calls run in place and BLAS starts no threads of its own.
     """
-    items = list(items)
-    count = min(workers(), len(items))
+    rest = iter(items)
+    head = list(islice(rest, workers()))
+    items, count = chain(head, rest), len(head)
     if count <= 1:
         yield from map(function, items)
         return

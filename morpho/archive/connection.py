@@ -1,0 +1,138 @@
+"""An open store as morpho sees it: known record kinds, morpho's errors, and the ledger."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import lru_cache
+from pathlib import Path
+from threading import RLock
+from typing import Any
+
+import morpho_store
+from morpho.archive.ledger import Ledger
+from morpho.errors import StoreError
+from morpho_store import Entry, Item, Staged, Store
+
+# The newest version of each record kind that this morpho reads. See docs/store-format.md.
+KINDS = dict.fromkeys(
+    (
+        *("scan", "map", "space", "event", "study"),
+        *("template", "degree", "support", "roster", "statistic", "result", "cache"),
+    ),
+    1,
+)
+
+
+@contextmanager
+def store_errors() -> Iterator[None]:
+    """Raise the store's errors as morpho's."""
+    try:
+        yield
+    except morpho_store.StoreError as error:
+        raise StoreError(str(error)) from error
+
+
+class Archive:
+    """One store, shared by a cohort, its views, its studies and their results."""
+
+    def __init__(self, path: str | os.PathLike[str], create: bool = False) -> None:
+        self.path = Path(path).expanduser().absolute()
+        with store_errors():
+            self.store = Store.open(self.path, create=create, versions=KINDS)
+        self._ledger = Ledger()
+        self._replayed: int | None = None
+        self._lock = RLock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _reopen, (self.path,)
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.store
+
+    def refresh(self) -> None:
+        """Take in what other processes have committed."""
+        with store_errors():
+            self.store.refresh()
+
+    def ledger(self) -> Ledger:
+        """The cohort as it stands now."""
+        with self._lock, store_errors():
+            self.store.refresh()
+            generation = self.store.generation
+            if generation != self._replayed:
+                news = self._changes(after=self._ledger.sequence)
+                if self._ledger.sequence >= 0 and any(map(Ledger.erases, news)):
+                    self._ledger, news = Ledger(), self._changes(after=-1)
+                self._ledger.replay(news)
+                self._replayed = generation
+            return self._ledger
+
+    def _changes(self, after: int) -> list[Entry]:
+        return [
+            entry for entry in self.store.entries(after=after) if entry.kind in Ledger.RECORD_KINDS
+        ]
+
+    def entries(self, kind: str) -> list[Entry]:
+        """The catalog's entries of one kind, oldest first."""
+        with store_errors():
+            return self.store.entries(kind)
+
+    def entry(self, key: str) -> Entry:
+        with store_errors():
+            return self.store.entry(key)
+
+    def read(self, key: str, names: Sequence[str] | None = None) -> dict[str, Any]:
+        with store_errors():
+            return dict(self.store.read(key, names))
+
+    def write(self, items: Sequence[Item]) -> Staged:
+        """Write records without committing them; any process may."""
+        self.require_writable()
+        with store_errors():
+            return self.store.write(items)
+
+    def commit(self, staged: Sequence[Staged], subjects: Iterable[str] = ()) -> None:
+        """Commit records, unless they draw on a subject who has withdrawn meanwhile."""
+        subjects = set(subjects)
+        with self._lock, store_errors():
+            while True:
+                withdrawn = sorted(subjects & self.ledger().withdrawn.keys())
+                if withdrawn:
+                    for subject in withdrawn:
+                        self.store.purge(owner=subject)
+                    raise StoreError(
+                        f"{', '.join(withdrawn)} withdrew while this ran, so its outcome was "
+                        "not saved. Run it again."
+                    )
+                try:
+                    self.store.commit(*staged, if_generation=self._replayed)
+                except morpho_store.Conflict:
+                    continue
+                return
+
+    def put(self, items: Sequence[Item], subjects: Iterable[str] = ()) -> None:
+        """Write and commit, as one step, the items that the store lacks."""
+        items = [item for item in items if item.key not in self]
+        if items:
+            self.commit([self.write(items)], {*subjects, *(item.owner for item in items)})
+
+    def require_writable(self) -> None:
+        if self.store.read_only:
+            raise StoreError(
+                f"{self.path} is read-only, and this would add to it. Stored results can be "
+                "read; for new work, use a writable copy of the store's folder."
+            )
+
+
+@lru_cache(maxsize=4)
+def _opened(path: Path) -> Archive:
+    return Archive(path)
+
+
+def _reopen(path: Path) -> Archive:
+    """The same store in a worker process, which keeps it open between tasks."""
+    archive = _opened(path)
+    archive.refresh()
+    return archive
