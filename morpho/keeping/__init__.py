@@ -1,0 +1,1 @@
+"""The keeping of a cohort: imports, covariates, selection, history and queries."""

@@ -1,0 +1,91 @@
+"""What an import did with each thing that it was given."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING
+
+from morpho.errors import MorphoWarning, listing
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_HEADINGS = {
+    "added": "added",
+    "replaced": "replaced",
+    "unchanged": "already in the store",
+    "changed": "changed on disk and left as stored (ask to replace them)",
+    "failed": "failed",
+    "flagged": "flagged for a look",
+    "skipped": "skipped",
+    "updated": "with new covariates",
+    "scans_without_row": "without a row in the table",
+    "rows_without_scan": "in the table without a scan (their rows are kept for later)",
+}
+_WORRYING = ("changed", "failed", "flagged", "scans_without_row")
+
+
+@dataclass(repr=False)
+class ImportReport:
+    """Scans by what became of them. Where there is a reason, a dict maps each scan to it."""
+
+    layout: str | None = None
+    dry_run: bool = False
+    added: list[str] = field(default_factory=list)
+    replaced: list[str] = field(default_factory=list)
+    unchanged: list[str] = field(default_factory=list)
+    changed: list[str] = field(default_factory=list)
+    failed: dict[str, str] = field(default_factory=dict)
+    flagged: dict[str, str] = field(default_factory=dict)
+    skipped: dict[str, str] = field(default_factory=dict)
+    updated: list[str] = field(default_factory=list)
+    scans_without_row: list[str] = field(default_factory=list)
+    rows_without_scan: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row per item: ``name``, ``outcome`` and ``reason``."""
+        import pandas as pd
+
+        records = [
+            (name, outcome, names[name] if isinstance(names, dict) else "")
+            for outcome in _HEADINGS
+            for names in [getattr(self, outcome)]
+            for name in names
+        ]
+        return pd.DataFrame(records, columns=["name", "outcome", "reason"])
+
+    def __str__(self) -> str:
+        return "\n".join([*self._lines(list(_HEADINGS)), *self.notes]) or "Nothing to do."
+
+    def __repr__(self) -> str:
+        names = [each.name for each in fields(self) if each.name in _HEADINGS]
+        counts = [f"{len(getattr(self, name))} {name}" for name in names if getattr(self, name)]
+        return f"<ImportReport: {', '.join(counts) or 'nothing to do'}>"
+
+    def _repr_html_(self) -> str:
+        return self.table.to_html(index=False, max_rows=40)
+
+    def _lines(self, outcomes: list[str]) -> list[str]:
+        lines = []
+        for outcome in outcomes:
+            if not (names := getattr(self, outcome)):
+                continue
+            wish = "would be " if self.dry_run and outcome in ("added", "replaced") else ""
+            heading = f"{len(names):,} {wish}{_HEADINGS[outcome]}"
+            if isinstance(names, dict):
+                lines.append(f"{heading}:")
+                lines += [
+                    f"  {why}" if why.startswith(name) else f"  {name}: {why}"
+                    for name, why in names.items()
+                ]
+            else:
+                lines.append(f"{heading}: {listing(names)}")
+        return lines
+
+    def _warn(self) -> ImportReport:
+        if not self.dry_run and (lines := self._lines(list(_WORRYING))):
+            warnings.warn("\n".join(lines), MorphoWarning, stacklevel=3)
+        return self

@@ -1,0 +1,215 @@
+"""Stored results and peaks, and whether they are current. All from the catalog alone."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from morpho.archive.connection import Archive
+from morpho.archive.definitions import latest_definitions
+from morpho.archive.keys import METHOD_VERSION, digest
+from morpho.archive.ledger import Ledger, label
+from morpho.archive.rosters import Columns, find_roster
+from morpho.errors import InputError, MorphoError, listing
+from morpho.keeping.sample import MAPS, SURFACES, Request, gather
+from morpho_store import Entry
+
+LEVEL = 0.05  # the corrected p that counts as significant unless another is asked for
+RESULT_COLUMNS = [
+    *("id", "study", "measure", "formula", "contrast", "correction", "scans", "scale"),
+    *("p_corrected", "created", "status", "stale", "reason"),
+]
+PEAK_COLUMNS = ["part", "x", "y", "z", "space", "stat", "effect", "p", "p_corrected", "scale"]
+
+
+@dataclass(frozen=True)
+class Filter:
+    """Which results are wanted; `Cohort.results` documents the fields."""
+
+    study: str | None = None
+    measure: str | None = None
+    contrast: str | None = None
+    max_p: float | None = None
+    since: Any = None
+    until: Any = None
+    stale: bool | None = None
+    near: Any = None
+    radius: float = 10.0
+    space: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.max_p is not None and not 0 <= self.max_p <= 1:
+            raise InputError(f"max_p is {self.max_p!r}; give a p-value from 0 to 1.")
+        if self.near is not None and (np.shape(self.near) != (3,) or not self.radius > 0):
+            raise InputError("Give near=(x, y, z) and a positive radius, in mm.")
+
+    def entries(self, archive: Archive) -> list[Entry]:
+        archive.refresh()
+        since, until = _moment(self.since, end=False), _moment(self.until, end=True)
+        return [
+            entry
+            for entry in archive.entries("result")
+            if self._names_match(entry.meta)
+            and (self.max_p is None or _at_most(entry.meta["p"], self.max_p))
+            and (since is None or pd.Timestamp(entry.time) >= since)
+            and (until is None or pd.Timestamp(entry.time) <= until)
+        ]
+
+    def _names_match(self, meta: dict[str, Any]) -> bool:
+        spellings = (
+            meta["contrast"],
+            meta["definition"]["contrast"] if meta["own_contrast"] else None,
+        )
+        return (
+            self.study in (None, meta["study"])
+            and self.measure in (None, meta["measure"])
+            and self.space in (None, meta["space"])
+            and (self.contrast is None or _squeezed(self.contrast) in map(_squeezed, spellings))
+        )
+
+    def peaks(self, entry: Entry) -> pd.DataFrame:
+        peaks = pd.DataFrame(entry.meta["peaks"], columns=PEAK_COLUMNS)
+        peaks = peaks.astype(
+            {name: float for name in PEAK_COLUMNS if name not in ("part", "space")}
+        )
+        if self.max_p is not None:
+            peaks = peaks[peaks["p_corrected"] <= self.max_p]
+        if self.near is not None:
+            offsets = peaks[["x", "y", "z"]].to_numpy() - np.asarray(self.near, float)
+            peaks = peaks.assign(distance=np.linalg.norm(offsets, axis=1))
+            peaks = peaks[peaks["distance"] <= self.radius]
+        return peaks
+
+
+def _squeezed(text: str | None) -> str:
+    return "".join((text or "").split())
+
+
+def _at_most(p: float | None, limit: float) -> bool:
+    return p is not None and p <= limit
+
+
+def _moment(given: Any, end: bool) -> pd.Timestamp | None:
+    """A time in UTC. A bare date runs to its end where it closes a range."""
+    if given is None:
+        return None
+    try:
+        moment = pd.to_datetime(str(given), format="ISO8601", utc=True)
+    except ValueError:
+        raise InputError(f"{given!r} is not a date; write it as 2026-03-31.") from None
+    if end and len(str(given)) <= len("2026-03-31"):
+        return pd.Period(str(given)).end_time.tz_localize("UTC")
+    return moment
+
+
+def results_table(archive: Archive, wanted: Filter) -> pd.DataFrame:
+    records = []
+    for entry, status, reason in _with_status(archive, wanted):
+        level = LEVEL if wanted.max_p is None else wanted.max_p
+        if wanted.near is None or (wanted.peaks(entry)["p_corrected"] <= level).any():
+            meta, definition = entry.meta, entry.meta["definition"]
+            records.append(
+                (
+                    *(entry.key, meta["study"], meta["measure"], definition["formula"]),
+                    *(meta["contrast"], definition["correction"], meta["n_scans"], meta["scale"]),
+                    *(meta["p"], entry.time, status, status != "current", reason),
+                )
+            )
+    frame = pd.DataFrame(records, columns=RESULT_COLUMNS)
+    frame["created"] = pd.to_datetime(frame["created"], utc=True, format="ISO8601")
+    return frame.astype({"scale": float, "p_corrected": float, "stale": bool})
+
+
+def peaks_table(archive: Archive, wanted: Filter) -> pd.DataFrame:
+    front = ["id", "study", "measure", "contrast", "status"]
+    frames = [
+        peaks.assign(id=entry.key, status=status, **{name: entry.meta[name] for name in front[1:4]})
+        for entry, status, _ in _with_status(archive, wanted)
+        if len(peaks := wanted.peaks(entry))
+    ]
+    columns = [*front, *PEAK_COLUMNS, *([] if wanted.near is None else ["distance"])]
+    if not frames:
+        return pd.DataFrame(columns=columns)
+    table = pd.concat(frames)[columns]
+    order = np.lexsort((-table["stat"].abs(), table["p_corrected"], table["status"] != "current"))
+    return table.iloc[order].reset_index(drop=True)
+
+
+def _with_status(archive: Archive, wanted: Filter) -> list[tuple[Entry, str, str]]:
+    entries = wanted.entries(archive)
+    known = statuses(archive, {entry.meta["study"] for entry in entries})
+    listed = [(entry, *known[entry.key]) for entry in entries]
+    return [each for each in listed if wanted.stale in (None, each[1] != "current")]
+
+
+def statuses(archive: Archive, studies: set[str]) -> dict[str, tuple[str, str]]:
+    """By result, "current", "stale" or "superseded" (another answers the same), and why."""
+    ledger, definitions = archive.ledger(), latest_definitions(archive)
+    rivals, reasons = defaultdict(list), {}
+    for entry in archive.entries("result"):
+        if (meta := entry.meta)["study"] in studies:
+            rivals[meta["study"], digest(meta["question"])].append(entry)
+            reasons[entry.key] = _why_stale(archive, ledger, meta)
+    answer = {}
+    for (study, _), entries in rivals.items():
+        defined = definitions[study].meta["definition"] if study in definitions else None
+        best = max(
+            entries,
+            key=lambda e: (not reasons[e.key], e.meta["definition"] == defined, e.sequence),
+        )
+        answer[best.key] = "stale" if reasons[best.key] else "current", reasons[best.key]
+        for entry in entries:
+            if entry is not best:
+                same = entry.meta["definition"] == best.meta["definition"]
+                other = "it was run again" if same else "the study was redefined"
+                answer[entry.key] = "superseded", reasons[entry.key] or other
+    return answer
+
+
+def _why_stale(archive: Archive, ledger: Ledger, meta: dict[str, Any]) -> str:
+    """Empty if today's cohort would give the result the same inputs."""
+    if meta["method_version"] != METHOD_VERSION:
+        return "it was computed by another version of the method"
+    memo = ("stale", meta["roster"], digest(meta["request"]), tuple(meta["frame"]["parts"]))
+    if memo not in ledger.derived:
+        roster = find_roster(archive, meta["roster"]).meta
+        try:
+            sample = gather(ledger, Request.from_json(meta["request"]))
+            reasons = _differences(ledger, dict(roster["columns"]), sample.roster(), sample.dropped)
+            if not reasons and list(sample.parts) != meta["frame"]["parts"]:
+                reasons = ["most scans now have other parts"]
+        except MorphoError as error:
+            reasons = [f"it cannot be run on today's cohort: {error}"]
+        if roster["erased"]:
+            reasons = [f"withdrawn: {listing(roster['erased'], 5)}", *reasons]
+        ledger.derived[memo] = "; ".join(dict.fromkeys(reasons))
+    return ledger.derived[memo]
+
+
+def _differences(ledger: Ledger, then: Columns, now: Columns, dropped: Columns) -> list[str]:
+    if then == now:
+        return []
+    before, after, why = (
+        {scan: i for i, scan in enumerate(zip(each["subject"], each["visit"], strict=True))}
+        for each in (then, now, dropped)
+    )
+    changes = defaultdict(list)
+    for scan, i in before.items():
+        if scan[0] in ledger.withdrawn:
+            continue
+        if scan not in after:
+            reason = dropped["reason"][why[scan]] if scan in why else "no longer selected"
+            changes["excluded" if reason.startswith("excluded") else reason].append(label(*scan))
+            continue
+        for name in then.keys() & now.keys():
+            if then[name][i] != now[name][after[scan]]:
+                what = "scan" if name == SURFACES else name.removeprefix(MAPS)
+                verb = "replaced" if name.startswith("@") else "changed"
+                changes[f"{what} {verb}"].append(label(*scan))
+    if added := [label(*scan) for scan in after if scan not in before]:
+        changes["scans added"] = added
+    return [f"{what}: {listing(names, 5)}" for what, names in sorted(changes.items())]

@@ -1,0 +1,61 @@
+"""Care of the store itself: checking, rebuilding, reclaiming space and packing."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from dataclasses import asdict
+from pathlib import Path
+
+import pandas as pd
+
+from morpho.archive.connection import KINDS, Archive, store_errors
+from morpho.archive.ledger import label
+from morpho.errors import MorphoWarning
+from morpho_store import Store
+
+_RECOMPUTABLE = ("cache",)
+
+
+def verify(archive: Archive) -> pd.DataFrame:
+    archive.refresh()
+    with store_errors():
+        damages = archive.store.verify()
+    records = [
+        (
+            *(damage.kind, _described(archive, damage.key), damage.file, damage.problem),
+            [key for key in damage.dependents if archive.entry(key).kind == "result"],
+        )
+        for damage in damages
+    ]
+    return pd.DataFrame(records, columns=["kind", "record", "file", "problem", "results"])
+
+
+def _described(archive: Archive, key: str) -> str:
+    if key not in archive:
+        return key
+    entry = archive.entry(key)
+    if entry.kind in ("scan", "map", "event"):
+        scan = label(entry.meta["subject"], entry.meta["visit"])
+        return f"{scan} {entry.meta.get('name', '')}".strip()
+    return entry.owner or key
+
+
+def rebuild(path: str | os.PathLike[str], accept_loss: bool) -> None:
+    def lost(what: str) -> None:
+        warnings.warn(what, MorphoWarning, stacklevel=2)
+
+    with store_errors():
+        Store.rebuild(Path(path).expanduser(), KINDS, lost if accept_loss else None)
+
+
+def collect(archive: Archive) -> dict[str, int]:
+    archive.require_writable()
+    with store_errors():
+        return asdict(archive.store.gc(_RECOMPUTABLE))
+
+
+def pack(archive: Archive, file: str | os.PathLike[str]) -> Path:
+    archive.refresh()
+    with store_errors():
+        return archive.store.pack(Path(file).expanduser(), _RECOMPUTABLE)
