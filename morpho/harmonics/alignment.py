@@ -55,7 +55,8 @@ def procrustes_target(shapes: Callable[[], Iterable[tuple[Floats, float]]]) -> F
     """
     target = None
     for _ in range(_MOST_PASSES):
-        total, mean, turn, stretch, centre = 0.0, 0.0, np.zeros((3, 3)), np.zeros((3, 3)), 0.0
+        total, mean, centre = 0.0, np.zeros(3), np.zeros(3)
+        turn, stretch = np.zeros((3, 3)), np.zeros((3, 3))
         for shape, weight in shapes():
             target = shape if target is None else target
             affine = best_affine(shape, target)
@@ -65,7 +66,7 @@ def procrustes_target(shapes: Callable[[], Iterable[tuple[Floats, float]]]) -> F
             turn, stretch = turn + weight * rotation, stretch + weight * scaling
             centre = centre + weight * shape[:, 0].mean(axis=0) / _CONSTANT
         assert target is not None
-        average = np.asarray(mean) / total
+        average = mean / total
         gauge = np.eye(4)
         gauge[:3, :3] = polar(turn)[0] @ stretch / total
         gauge[:3, 3] = centre / total - gauge[:3, :3] @ _centred(average)[1]

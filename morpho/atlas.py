@@ -1,0 +1,73 @@
+"""Named regions on a registered sphere."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from morpho.arrays import Floats
+from morpho.errors import InputError, require_choice
+from morpho.keeping.given import PARTS
+from morpho.keeping.spheres import FSAVERAGE5, spheres_by_part
+from morpho.mesh.resample import nearest_vertex
+
+
+class Atlas:
+    """Regions that can name the points of any result on the same template.
+
+    Parameters
+    ----------
+    labels
+        By part, a ``.annot`` or label GIFTI file, or a pair of (n,) indices and the list of names
+        that they index (-1 for no region).
+    sphere
+        The registered sphere that the labels lie on: "fsaverage5", or by part a file or a Surface.
+    """
+
+    def __init__(
+        self,
+        labels: Mapping[str, str | os.PathLike[str] | tuple[ArrayLike, Sequence[str]]],
+        sphere: Any = FSAVERAGE5,
+    ) -> None:
+        if not isinstance(labels, Mapping) or not labels:
+            raise InputError("Give an atlas by part, as Atlas({'left': 'lh.aparc.annot'}, sphere).")
+        for part in labels:
+            require_choice("part", part, PARTS)
+        self._spheres = spheres_by_part(sphere, list(labels))
+        self._names = {part: self._read(part, given) for part, given in labels.items()}
+
+    def _read(self, part: str, given: Any) -> Any:
+        """(n,) the name at each vertex, empty where there is none."""
+        from morpho.io.maps import read_atlas
+
+        indices, names = given if isinstance(given, tuple | list) else read_atlas(given)
+        indices, count = np.asarray(indices), len(self._spheres[part].points)
+        if indices.shape != (count,):
+            raise InputError(
+                f"The {part} atlas has {indices.size:,} labels but its sphere has {count:,} "
+                "vertices. Give the sphere that it was drawn on, such as fsaverage's lh.sphere.reg."
+            )
+        if indices.dtype.kind not in "iu" or indices.min() < -1 or indices.max() >= len(names):
+            raise InputError(
+                f"The {part} labels must be whole numbers from -1 to {len(names) - 1}."
+            )
+        return np.array([*map(str, names), ""], dtype=object)[indices]
+
+    @property
+    def regions(self) -> dict[str, list[str]]:
+        """The names of each part's regions."""
+        return {part: sorted(set(names) - {""}) for part, names in self._names.items()}
+
+    def names_at(self, part: str, points: Floats) -> Any:
+        """(n,) the region at each of (n, 3) points of a part's sphere; empty where it has none."""
+        if part not in self._names:
+            return np.full(len(points), "", dtype=object)
+        return self._names[part][nearest_vertex(self._spheres[part].points, points)]
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{len(names)} {part}" for part, names in self.regions.items())
+        return f"<Atlas: {counts} regions>"

@@ -1,0 +1,35 @@
+"""Which region of an atlas each point of a support lies in."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from morpho.atlas import Atlas
+from morpho.errors import InputError
+from morpho.modelling.frame import Frame
+from morpho.modelling.support import Support
+
+_REACH = 6.0  # mm from the template's middle surface, within which a voxel takes its region
+
+
+def region_names(support: Support, atlas: Atlas, frame: Frame) -> tuple[Any, Any]:
+    """(n_points,) parts and (n_points,) regions, both empty where there is no region."""
+    if not isinstance(atlas, Atlas):
+        raise InputError(f"atlas is {atlas!r:.60}; give morpho.Atlas({{'left': file}}, sphere).")
+    if support.kind == "surface":
+        spheres = support.space.spheres
+        names = {part: atlas.names_at(part, mesh.points) for part, mesh in spheres.items()}
+        return support.parts, support.take(names)
+    if frame.template_key is None or support.space.name != frame.template.space:
+        raise InputError(
+            "An atlas lies on the cortex, and this measure does not lie in the space of the "
+            "cohort's surfaces. Leave the atlas out."
+        )
+    from scipy.spatial import cKDTree
+
+    parts, names = region_names(frame.support, atlas, frame)
+    tree = cKDTree(frame.support.coordinates)
+    nearest = tree.query(support.coordinates, distance_upper_bound=_REACH)[1]
+    return np.append(parts, "")[nearest], np.append(names, "")[nearest]
