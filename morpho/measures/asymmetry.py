@@ -1,0 +1,143 @@
+"""The difference between the two sides of the brain."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from morpho.archive.ledger import Row, label
+from morpho.arrays import Floats
+from morpho.errors import InputError, require_choice
+from morpho.keeping.sample import Sample
+from morpho.measures.change import Derived
+from morpho.measures.on_surface import SurfaceMeasure
+from morpho.measures.reading import Reader, smoothed
+from morpho.mesh.resample import interpolation_matrix, resample
+from morpho.modelling.frame import Frame
+from morpho.modelling.support import Support, middle
+
+
+@dataclass(frozen=True)
+class Asymmetry(Derived):
+    """A measure on the left against the same at the mirrored point on the right.
+
+    ``kind="index"`` is (left − right)/(left + right); "difference" is left − right, for measures
+    that can be negative. The result lies on the left side.
+    """
+
+    kind: str = "index"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("kind of Asymmetry", self.kind, ("index", "difference"))
+        if self.measure.components != 1:
+            raise InputError(f"{self.measure.label} is a vector; asymmetry needs one number.")
+
+    @property
+    def name(self) -> str:
+        return f"asymmetry:{self.measure.name}"
+
+    @property
+    def label(self) -> str:
+        return f"the leftward asymmetry of {self.measure.label}"
+
+    @property
+    def units(self) -> str:
+        return "" if self.kind == "index" else self.measure.units
+
+    def _reader(self, frame: Frame, sample: Sample) -> Reader:
+        inner = self.measure._reader(frame, sample)
+        if inner.support.kind == "volume":
+            sides = _volume_sides(inner)
+        elif inner.support.kind == "surface":
+            sides = self._surface_sides(frame, inner)
+        else:
+            raise InputError(f"{self.measure.label} is one number per scan, and has no sides.")
+
+        def read(row: Row, scale: int) -> Floats:
+            left, right = sides.read(row, scale)
+            if self.kind == "difference":
+                return (left - right)[None]
+            if (left < 0).any() or (right < 0).any():
+                raise InputError(
+                    f"{label(*row.id)}: {self.measure.label} has negative values, so an index "
+                    "means nothing. Use Asymmetry(..., kind='difference')."
+                )
+            with np.errstate(invalid="ignore"):
+                return ((left - right) / (left + right))[None]
+
+        return replace(sides, read=read)
+
+    def _surface_sides(self, frame: Frame, inner: Reader) -> Reader:
+        """A reader of two components: the left value and its mirror's."""
+        from morpho.mesh.mirror import mirror_correspondence
+
+        whole = inner.support
+        near, far = ("whole", "whole") if "whole" in whole.masks else ("left", "right")
+        if not {near, far} <= whole.masks.keys():
+            raise InputError("Asymmetry needs both hemispheres, and these scans have one.")
+        ours, theirs = whole.space.spheres[near], whole.space.spheres[far]
+        if not ours.anatomy:
+            raise InputError(
+                "These maps came without anatomy, so their sides cannot be matched. Add them with "
+                "sphere='fsaverage5', or with Surfaces that have both vertices and a sphere."
+            )
+        opposite = interpolation_matrix(theirs.points, theirs.faces, ours.points) @ middle(theirs)
+        mirrored = mirror_correspondence(middle(ours), opposite, ours.faces, ours.points)
+        across = interpolation_matrix(theirs.points, theirs.faces, mirrored)
+        mask = across @ whole.masks[far].astype(float) > 1 - 1e-6
+        if near == far:
+            mask &= middle(ours)[:, 0] < (across @ middle(ours))[:, 0] - 1e-3
+        support = whole.narrowed({near: mask})
+        if not isinstance(self.measure, SurfaceMeasure):
+            return _paired(inner, support, near, lambda maps: resample(maps[far][0], across))
+
+        # A series can be evaluated at the mirrored points themselves. Interpolation would smooth
+        # one side alone, and that bias, the same in every scan, would test as asymmetry.
+        points = {part: mesh.points for part, mesh in whole.space.spheres.items()}
+        own, other = (
+            self.measure._stage(frame),
+            self.measure._stage(frame, points | {far: mirrored}),
+        )
+        inside = np.flatnonzero(support.masks[near])
+        offset = 0 if near == far else len(ours.points)
+
+        def read(row: Row, scale: int) -> Floats:
+            return np.array([own.read(row, 0)[0, inside], other.read(row, 0)[0, offset + inside]])
+
+        return smoothed(Reader(support, read, (own, other)), self.measure.fwhm)
+
+
+def _volume_sides(inner: Reader) -> Reader:
+    from morpho.volume.sampling import sample
+
+    whole, grid = inner.support, inner.support.grid
+    if not (whole.space.name or "").startswith("MNI"):
+        raise InputError(
+            f"Volumes are mirrored in the plane x = 0 of an MNI space, and these lie in "
+            f"{whole.space.name!r}. Use a surface measure, or scans with an affine to MNI."
+        )
+    mirrored = whole.coordinates * (-1, 1, 1)
+    covered = sample(whole.masks["volume"].astype(np.float32), grid.affine, mirrored) > 1 - 1e-4
+    keep = covered & (whole.coordinates[:, 0] < 0)
+    support = whole.narrowed(whole.spread(keep, False))
+
+    def opposite(maps: dict[str, Floats]) -> Floats:
+        values = np.full(len(keep), np.nan)
+        values[keep] = sample(maps["volume"][0], grid.affine, mirrored[keep])
+        return whole.spread(values)["volume"]
+
+    return _paired(inner, support, "volume", opposite)
+
+
+def _paired(
+    inner: Reader, support: Support, part: str, opposite: Callable[[dict[str, Floats]], Floats]
+) -> Reader:
+    def read(row: Row, scale: int) -> Floats:
+        values = inner.read(row, scale)
+        maps = inner.support.spread(values)
+        return support.take({part: np.array([maps[part][0], opposite(maps)], values.dtype)})
+
+    return replace(inner, support=support, read=read)

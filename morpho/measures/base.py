@@ -1,0 +1,124 @@
+"""The protocol of a measure."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+
+from morpho.archive.ledger import Ledger
+from morpho.errors import InputError
+from morpho.keeping.sample import Request, Sample
+from morpho.measures.reading import Reader
+from morpho.modelling.frame import Frame
+
+BUILT_IN: dict[str, type[Measure]] = {}
+
+
+@dataclass(frozen=True)
+class Measure:
+    """Anything that a study can test. To write your own, subclass `SurfaceMeasure`."""
+
+    # Names that stand for this measure in `Study.test` and on the command line, with its fields.
+    _shortcuts: ClassVar[dict[str, dict[str, Any]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("morpho.measures."):
+            BUILT_IN[cls.__name__] = cls
+
+    @property
+    def name(self) -> str:
+        """What results of this measure are filed under."""
+        for name, settings in self._shortcuts.items():
+            if all(getattr(self, field) == value for field, value in settings.items()):
+                return name
+        return type(self).__name__.lower()
+
+    @property
+    def label(self) -> str:
+        """The measure in a sentence."""
+        return self.name.replace("-", " ")
+
+    @property
+    def units(self) -> str:
+        return ""
+
+    @property
+    def components(self) -> int:
+        """Numbers per point. More than one are tested together, by Hotelling's T²."""
+        return 1
+
+    @property
+    def _caveat(self) -> str:
+        """What a reader must know to interpret the sign."""
+        return ""
+
+    @property
+    def _scales(self) -> tuple[float | None, ...]:
+        return (None,)
+
+    @property
+    def _inner(self) -> list[Measure]:
+        values = [getattr(self, each.name) for each in fields(self)]
+        nested = [
+            item for value in values for item in (value if isinstance(value, tuple) else [value])
+        ]
+        return [item for item in nested if isinstance(item, Measure)]
+
+    @property
+    def _repeatable(self) -> bool:
+        """Whether the same fields are known to give the same values another day."""
+        return all(inner._repeatable for inner in self._inner)
+
+    def _request(self, ledger: Ledger, request: Request) -> Request:
+        """The request, with what this measure needs of a scan added."""
+        for inner in self._inner:
+            request = inner._request(ledger, request)
+        return request if self._inner else replace(request, surfaces=True)
+
+    def _groups(self, sample: Sample) -> list[list[int]] | None:
+        """Where one value stands for several scans, their positions; it is read at the first."""
+        return next((g for inner in self._inner if (g := inner._groups(sample)) is not None), None)
+
+    def _reader(self, frame: Frame, sample: Sample) -> Reader:
+        raise InputError(
+            f"{type(self).__name__} computes nothing. Subclass morpho.SurfaceMeasure and define "
+            "evaluate(self, scan)."
+        )
+
+    def _spec(self) -> dict[str, Any]:
+        """The measure as data."""
+        kind = type(self)
+        built_in = BUILT_IN.get(kind.__name__) is kind
+        spec = {"type": kind.__name__} if built_in else {"custom": kind.__qualname__}
+        return spec | {each.name: _as_data(getattr(self, each.name)) for each in fields(self)}
+
+    def _set(self, name: str, value: Any) -> None:
+        """Normalise a field while the measure is built."""
+        object.__setattr__(self, name, value)
+
+    def _check_length(self, name: str, optional: bool = True) -> None:
+        value = getattr(self, name)
+        if optional and (value is None or value == 0):
+            self._set(name, None)
+        elif isinstance(value, Real) and 0 < float(value) < np.inf:
+            self._set(name, float(value))
+        else:
+            raise InputError(f"{name} is {value!r}; give a positive length in mm.")
+
+
+def _as_data(value: Any) -> Any:
+    if isinstance(value, Measure):
+        return value._spec()
+    if isinstance(value, tuple | list | np.ndarray):
+        return [_as_data(item) for item in value]
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise InputError(
+        f"A measure's fields are stored with its results, so they must be numbers, text or "
+        f"tuples of those, not {type(value).__name__}."
+    )

@@ -1,0 +1,156 @@
+"""One value per subject from several visits: change over time, or the mean."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from morpho.archive.ledger import Ledger, Row
+from morpho.arrays import Floats
+from morpho.errors import InputError, require_choice
+from morpho.keeping.sample import Request, Sample
+from morpho.measures.base import Measure
+from morpho.measures.names import as_measure
+from morpho.measures.reading import Reader
+from morpho.modelling.frame import Frame
+
+_KINDS = {
+    "rate": ("rate", "the rate of change of"),
+    "percent": ("percent-change", "the symmetric percent change of"),
+    "log": ("log-change", "the relative rate of change of"),
+    "difference": ("difference", "the change in"),
+}
+
+
+@dataclass(frozen=True)
+class Derived(Measure):
+    """A measure that is computed from another, at that one's scales."""
+
+    measure: Any
+
+    def __post_init__(self) -> None:
+        self._set("measure", as_measure(self.measure))
+
+    @property
+    def components(self) -> int:
+        return self.measure.components
+
+    @property
+    def _caveat(self) -> str:
+        return self.measure._caveat
+
+    @property
+    def _scales(self) -> tuple[float | None, ...]:
+        return self.measure._scales
+
+
+def by_subject(sample: Sample) -> list[list[int]]:
+    positions = range(len(sample.rows))
+    return [list(scans) for _, scans in groupby(positions, lambda i: sample.rows[i].subject)]
+
+
+@dataclass(frozen=True)
+class Change(Derived):
+    """Each subject's change in a measure. Covariates are those of their first scan.
+
+    Parameters
+    ----------
+    kind
+        "rate" is the least-squares slope over time. "percent" is 100 times that over the
+        subject's mean: the symmetric percent change. "log" is 100 times the slope of the
+        logarithm, so that volume's is the sum of area's and thickness's. "difference" is the
+        second of two ``visits`` less the first.
+    visits
+        The visits to use; by default all.
+    time
+        The column of time, by default years since baseline.
+    """
+
+    kind: str = "rate"
+    visits: Sequence[str] | None = None
+    time: str = "years"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("kind of Change", self.kind, _KINDS)
+        if self.visits is not None:
+            given = [self.visits] if isinstance(self.visits, str) else self.visits
+            self._set("visits", tuple(dict.fromkeys(map(str, given))))
+        if self.kind == "difference" and len(self.visits or ()) != 2:
+            raise InputError("A difference needs two visits, as visits=('ses-1', 'ses-2').")
+        inner = [self.measure]
+        while inner:
+            if isinstance(each := inner.pop(), Change):
+                raise InputError("A change has one value per subject, so it has no change itself.")
+            inner += each._inner
+
+    @property
+    def name(self) -> str:
+        return f"{_KINDS[self.kind][0]}:{self.measure.name}"
+
+    @property
+    def label(self) -> str:
+        span = " from {} to {}".format(*self.visits or ()) if self.kind == "difference" else ""
+        return f"{_KINDS[self.kind][1]} {self.measure.label}{span}"
+
+    @property
+    def units(self) -> str:
+        if self.kind == "difference":
+            return self.measure.units
+        amount = (self.measure.units or "1") if self.kind == "rate" else "%"
+        return f"{amount}/{'year' if self.time == 'years' else f'unit of {self.time}'}"
+
+    def _request(self, ledger: Ledger, request: Request) -> Request:
+        for visit in self.visits or ():
+            require_choice("visit", visit, sorted({visit for _, visit in ledger.rows}))
+        return replace(
+            super()._request(ledger, request),
+            change=True,
+            time=None if self.kind == "difference" else self.time,
+            visits=None if self.visits is None else tuple(self.visits),
+        )
+
+    def _groups(self, sample: Sample) -> list[list[int]]:
+        return by_subject(sample)
+
+    def _reader(self, frame: Frame, sample: Sample) -> Reader:
+        inner = self.measure._reader(frame, sample)
+        series = {}
+        for scans in by_subject(sample):
+            weights = np.array([-1.0, 1.0])
+            if self.kind != "difference":
+                times = sample.table[self.time].to_numpy(float)[scans]
+                weights = (times - times.mean()) / ((times - times.mean()) ** 2).sum()
+            series[sample.rows[scans[0]].subject] = [sample.rows[i] for i in scans], weights
+
+        def read(row: Row, scale: int) -> Floats:
+            rows, weights = series[row.subject]
+            given = np.array([inner.read(each, scale) for each in rows])
+            values = given.astype(np.float64)
+            if self.kind in ("percent", "log") and (values < 0).any():
+                raise InputError(
+                    f"{row.subject}: {self.measure.label} has negative values, so its relative "
+                    "change means nothing. Use kind='rate'."
+                )
+            with np.errstate(divide="ignore", invalid="ignore"):  # zeros are left untested
+                path = np.log(values) if self.kind == "log" else values
+                change = np.tensordot(weights, path - path[0], 1)
+                if self.kind == "percent":
+                    change /= values.mean(axis=0)
+            return (change * (100 if self.kind in ("percent", "log") else 1)).astype(given.dtype)
+
+        return replace(inner, read=read)
+
+
+def subject_means(reader: Reader, sample: Sample) -> Reader:
+    """Each subject's mean over their visits, read at any of their scans."""
+    scans = {sample.rows[g[0]].subject: [sample.rows[i] for i in g] for g in by_subject(sample)}
+
+    def read(row: Row, scale: int) -> Floats:
+        return np.mean([reader.read(each, scale) for each in scans[row.subject]], axis=0)
+
+    return replace(reader, read=read)

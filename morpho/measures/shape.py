@@ -1,0 +1,209 @@
+"""Area, volume, curvature and displacement, from the series' analytic derivatives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from morpho.arrays import Floats
+from morpho.errors import require_choice
+from morpho.harmonics.geometry import area_element, geometry, total_area
+from morpho.harmonics.transforms import synthesize
+from morpho.keeping.sample import Sample
+from morpho.measures.on_surface import SPACES, SURFACES, ScanPart, SurfaceMeasure
+from morpho.measures.reading import Reader
+from morpho.measures.thickness import series_thickness
+from morpho.modelling.frame import Frame
+
+Shortcuts = dict[str, dict[str, Any]]
+
+
+def _area(scan: ScanPart, surface: str, space: str | None) -> Floats:
+    return area_element(scan._series(surface, space), scan.points)
+
+
+@dataclass(frozen=True)
+class _Local(SurfaceMeasure):
+    """A property of one surface, of which a subclass names several kinds."""
+
+    kind: str = ""
+    surface: str = "pial"
+    space: str = "native"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        kinds = [settings["kind"] for settings in self._shortcuts.values()]
+        require_choice(f"kind of {type(self).__name__}", self.kind, kinds)
+        require_choice("surface", self.surface, SURFACES)
+        require_choice("space", self.space, SPACES)
+
+    @property
+    def _uses_template(self) -> bool:
+        return self.space == "common"
+
+
+@dataclass(frozen=True)
+class Area(_Local):
+    """The area element: mm² of surface per unit area of the sphere.
+
+    ``kind="relative"`` divides it by the total area, so that size does not change it.
+    ``surface`` is "white", "middle" or "pial", and ``space`` "native" or "common".
+    """
+
+    kind: str = "absolute"
+    _shortcuts: ClassVar[Shortcuts] = {
+        "area": {"kind": "absolute"},
+        "relative-area": {"kind": "relative"},
+    }
+
+    @property
+    def label(self) -> str:
+        return "local area" if self.kind == "absolute" else "the local share of area"
+
+    @property
+    def units(self) -> str:
+        return "mm²/sr" if self.kind == "absolute" else "1/sr"
+
+    def evaluate(self, scan: ScanPart) -> Floats:
+        series = scan._series(self.surface, self.space)
+        total = total_area(series) if self.kind == "relative" else 1
+        return area_element(series, scan.points) / total
+
+
+@dataclass(frozen=True)
+class Jacobian(_Local):
+    """The area element over the template's: the measure of tensor-based morphometry.
+
+    ``kind`` is "ratio", "dilatation" (the ratio less 1) or "log". In the "native" ``space`` a
+    brain twice as large has four times the ratio; "common" takes its affine out first.
+    """
+
+    kind: str = "ratio"
+    _shortcuts: ClassVar[Shortcuts] = {
+        "jacobian": {"kind": "ratio"},
+        "dilatation": {"kind": "dilatation"},
+        "log-jacobian": {"kind": "log"},
+    }
+    _uses_template = True
+
+    @property
+    def label(self) -> str:
+        names = {"ratio": "the surface Jacobian", "log": "the log Jacobian"}
+        return names.get(self.kind, "area dilatation")
+
+    def evaluate(self, scan: ScanPart) -> Floats:
+        reference = scan._once("area", lambda: _area(scan, self.surface, None))
+        ratio = _area(scan, self.surface, self.space) / reference
+        return {"ratio": ratio, "dilatation": ratio - 1, "log": np.log(ratio)}[self.kind]
+
+
+@dataclass(frozen=True)
+class Curvature(_Local):
+    """``kind`` is "mean", "gaussian", or the principal "max" or "min". A sphere's is positive."""
+
+    kind: str = "mean"
+    _shortcuts: ClassVar[Shortcuts] = {
+        f"{kind}-curvature": {"kind": kind} for kind in ("mean", "gaussian", "max", "min")
+    }
+
+    @property
+    def units(self) -> str:
+        return "1/mm²" if self.kind == "gaussian" else "1/mm"
+
+    def evaluate(self, scan: ScanPart) -> Floats:
+        local = geometry(scan._series(self.surface, self.space), scan.points)
+        if self.kind in ("max", "min"):
+            return local.principal_curvatures[:, int(self.kind == "min")]
+        return local.mean_curvature if self.kind == "mean" else local.gaussian_curvature
+
+
+@dataclass(frozen=True)
+class Displacement(SurfaceMeasure):
+    """A surface's offset from the template's in the common space, in mm.
+
+    ``kind="normal"`` is its outward component. ``kind="vector"`` tests all three by Hotelling's T².
+    """
+
+    kind: str = "normal"
+    surface: str = "pial"
+    _shortcuts: ClassVar[Shortcuts] = {
+        "displacement": {"kind": "normal"},
+        "displacement-vector": {"kind": "vector"},
+    }
+    units = "mm"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("kind of Displacement", self.kind, ("normal", "vector"))
+        require_choice("surface", self.surface, SURFACES)
+
+    @property
+    def label(self) -> str:
+        return "outward displacement" if self.kind == "normal" else "the displacement vector"
+
+    @property
+    def components(self) -> int:
+        return 1 if self.kind == "normal" else 3
+
+    def evaluate(self, scan: ScanPart) -> Floats:
+        template = scan._series(self.surface, None)
+        offset = synthesize(scan._series(self.surface, "common") - template, scan.points)
+        if self.kind == "vector":
+            return offset
+        normals = scan._once("normals", lambda: geometry(template, scan.points).normals)
+        return np.einsum("ij,ij->i", offset, normals)
+
+
+@dataclass(frozen=True)
+class LocalVolume(SurfaceMeasure):
+    """Gray matter volume per unit area of the sphere: the middle area element times thickness.
+
+    ``kind="absolute"`` is that, in mm³. "log" is the log of its ratio to the template's, which
+    is exactly the sum of "area-share" and "thickness-share"; so are their effects.
+    """
+
+    kind: str = "absolute"
+    space: str = "native"
+    _shortcuts: ClassVar[Shortcuts] = {
+        "volume": {"kind": "absolute"},
+        "log-volume": {"kind": "log"},
+        "volume-from-area": {"kind": "area-share"},
+        "volume-from-thickness": {"kind": "thickness-share"},
+    }
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        kinds = [settings["kind"] for settings in self._shortcuts.values()]
+        require_choice("kind of LocalVolume", self.kind, kinds)
+        require_choice("space", self.space, SPACES)
+
+    @property
+    def label(self) -> str:
+        return "local gray matter volume" if self.kind == "absolute" else super().label
+
+    @property
+    def units(self) -> str:
+        return "mm³/sr" if self.kind == "absolute" else ""
+
+    @property
+    def _uses_template(self) -> bool:
+        return self.kind != "absolute" or self.space == "common"
+
+    def _reader(self, frame: Frame, sample: Sample) -> Reader:
+        frame.require_ribbon("Gray matter volume")
+        return super()._reader(frame, sample)
+
+    def _factors(self, scan: ScanPart, space: str | None) -> Floats:
+        area = 1.0 if self.kind == "thickness-share" else _area(scan, "middle", space)
+        return np.asarray(
+            area * (1 if self.kind == "area-share" else series_thickness(scan, space))
+        )
+
+    def evaluate(self, scan: ScanPart) -> Floats:
+        own = self._factors(scan, self.space)
+        if self.kind == "absolute":
+            return own
+        with np.errstate(divide="ignore", invalid="ignore"):  # the medial wall has no thickness
+            return np.log(own / scan._once("reference", lambda: self._factors(scan, None)))

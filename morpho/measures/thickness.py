@@ -1,0 +1,75 @@
+"""Cortical thickness."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from morpho.arrays import Floats
+from morpho.errors import InputError, require_choice
+from morpho.harmonics.transforms import synthesize
+from morpho.keeping.sample import Sample
+from morpho.measures.on_surface import SPACES, ScanPart, SurfaceMeasure
+from morpho.measures.reading import Reader
+from morpho.mesh.icosphere import icosphere
+from morpho.modelling.frame import Frame
+
+
+def series_thickness(scan: ScanPart, space: str | None) -> Floats:
+    """The distance between the white and pial series, of a scan or with None of the template."""
+    gap = synthesize(scan._series("pial", space) - scan._series("white", space), scan.points)
+    return np.sqrt(np.einsum("ij,ij->i", gap, gap))
+
+
+@dataclass(frozen=True)
+class Thickness(SurfaceMeasure):
+    """The distance between the white and pial surfaces, in mm.
+
+    Parameters
+    ----------
+    method
+        "wfs" measures between the two series, and so shrinks as the bandwidth grows. "paired"
+        (between matching vertices) and "closest" (the mean of the two minimum distances, as
+        FreeSurfer's) were measured on the scan's own meshes when it was added.
+    space
+        "native", the scan's own, or "common", after its affine.
+    fwhm
+        Smooth the thickness map itself, in mm. This does not shrink it.
+    """
+
+    method: str = "wfs"
+    space: str = "native"
+    _shortcuts: ClassVar[dict[str, dict[str, Any]]] = {
+        "thickness": {"method": "wfs"},
+        "paired-thickness": {"method": "paired"},
+        "closest-thickness": {"method": "closest"},
+    }
+    units = "mm"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("thickness method", self.method, ("wfs", "paired", "closest"))
+        require_choice("space", self.space, SPACES)
+        if self.method != "wfs" and self.space != "native":
+            raise InputError(f"{self.label} is measured in the scan's own space only.")
+
+    @property
+    def _uses_template(self) -> bool:
+        return self.space == "common"
+
+    def _reader(self, frame: Frame, sample: Sample) -> Reader:
+        frame.require_ribbon("Thickness")
+        return super()._reader(frame, sample)
+
+    def evaluate(self, scan: ScanPart) -> Floats:
+        if self.method == "wfs":
+            return series_thickness(scan, self.space)
+        from morpho.mesh.resample import interpolation_matrix
+
+        values, level = scan._stored.mesh_thickness(scan.part, self.method)
+        resampling = scan._once(
+            f"from level {level}", lambda: interpolation_matrix(*icosphere(level), scan.points)
+        )
+        return resampling @ values
