@@ -1,1 +1,84 @@
-"""Cortical morphometry with weighted Fourier series."""
+"""Cortical morphometry with weighted Fourier series.
+
+The names in ``__all__``, and their members without a leading underscore, are the public
+interface. Each is loaded when it is first used, so that ``import morpho`` is quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from morpho.errors import (
+    DesignError,
+    InputError,
+    MorphoError,
+    MorphoWarning,
+    NotFoundError,
+    StoreError,
+)
+
+if TYPE_CHECKING:
+    from morpho.atlas import Atlas
+    from morpho.cohort import Cohort
+    from morpho.keeping.outcome import ImportReport
+    from morpho.measures.asymmetry import Asymmetry
+    from morpho.measures.base import Measure
+    from morpho.measures.change import Change
+    from morpho.measures.density import Density
+    from morpho.measures.imported import Maps, Outcome
+    from morpho.measures.joint import Joint
+    from morpho.measures.on_surface import ScanPart, SurfaceMeasure
+    from morpho.measures.shape import Area, Curvature, Displacement, Jacobian, LocalVolume
+    from morpho.measures.thickness import Thickness
+    from morpho.model import CohortModel
+    from morpho.representation import WFSRepresentation
+    from morpho.results.composite import Comparison, Correlation
+    from morpho.results.result import Result
+    from morpho.simulation.simulator import Simulation
+    from morpho.study import Study
+    from morpho.subject import Scan, Subject
+    from morpho.surface import Surface
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "atlas": "Atlas",
+    "cohort": "Cohort",
+    "keeping.outcome": "ImportReport",
+    "measures.asymmetry": "Asymmetry",
+    "measures.base": "Measure",
+    "measures.change": "Change",
+    "measures.density": "Density",
+    "measures.imported": "Maps Outcome",
+    "measures.joint": "Joint",
+    "measures.on_surface": "ScanPart SurfaceMeasure",
+    "measures.shape": "Area Curvature Displacement Jacobian LocalVolume",
+    "measures.thickness": "Thickness",
+    "model": "CohortModel",
+    "representation": "WFSRepresentation",
+    "results.composite": "Comparison Correlation",
+    "results.result": "Result",
+    "simulation.simulator": "Simulation",
+    "study": "Study",
+    "subject": "Scan Subject",
+    "surface": "Surface",
+}
+
+__all__ = [  # noqa: RUF022  (grouped by purpose)
+    "Surface", "WFSRepresentation", "Atlas", "Simulation",
+    "Cohort", "Subject", "Scan", "CohortModel", "ImportReport",
+    "Study", "Result", "Comparison", "Correlation",
+    "Thickness", "Density", "Area", "Jacobian", "LocalVolume", "Curvature", "Displacement",
+    "Maps", "Outcome", "Asymmetry", "Change", "Joint", "Measure", "SurfaceMeasure", "ScanPart",
+    "MorphoError", "InputError", "DesignError", "StoreError", "NotFoundError", "MorphoWarning",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names.split():
+            return getattr(import_module(f"morpho.{home}"), name)
+    raise AttributeError(f"module 'morpho' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

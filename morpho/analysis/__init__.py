@@ -1,0 +1,1 @@
+"""What a study does: measure, model, correct, save."""

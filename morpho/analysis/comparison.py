@@ -1,0 +1,95 @@
+"""VBM beside thickness: where each finds an effect, and how far they agree."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from morpho.analysis import questions
+from morpho.analysis.run import Context, Run
+from morpho.arrays import Floats
+from morpho.errors import InputError
+from morpho.keeping.queries import LEVEL
+from morpho.measures.base import Measure
+from morpho.measures.density import DEPTHS
+from morpho.measures.placing import to_volume_space
+from morpho.modelling.support import Support, middle
+from morpho.results.result import Result
+from morpho.stats.overlap import dice
+from morpho.stats.spin import spin_test
+from morpho.volume.sampling import sample
+
+_SPINS = 1000
+
+
+def compare(context: Context, vbm: Measure, thickness: Measure) -> str:
+    question = {"method": "compare", "vbm": vbm._spec(), "thickness": thickness._spec()}
+    run = Run(context, question, [vbm, thickness])
+    if run.is_done():
+        return run.key
+    affine = _placed(run, vbm, thickness) if run.sample.request.maps else None
+    surface = Result(run.archive, questions.contrast_map(context, thickness, vbm))
+    volume = Result(run.archive, questions.contrast_map(context, vbm, thickness))
+    _require_kinds(surface._support, volume._support)
+    support, affine = surface._support, volume._support.grid.affine if affine is None else affine
+    sizes = support.domain().sizes
+    significant = np.where(np.isnan(volume.stat["volume"]), np.nan, volume.significant()["volume"])
+    thin = np.where(surface._p_corrected <= LEVEL, surface._field.stat, 0)
+    spheres = surface.sphere
+    records = []
+    arrays: dict[str, Any] = {}
+    for name, depth in DEPTHS.items():
+        points = _at_depth(support, depth)
+        stat = arrays[f"vbm/{name}"] = sample(volume.stat["volume"], affine, points)
+        found = arrays[f"significant/{name}"] = sample(significant, affine, points) >= 0.5
+        overlap = dice(thin, np.where(found, stat, 0), sizes)
+        maps = surface.stat, support.spread(stat), spheres, support.spread(sizes, 0)
+        r, p = spin_test(*maps, _SPINS, run.definition.seed)
+        areas = overlap.first_size, overlap.second_size, overlap.shared_size
+        records.append([name, overlap.dice, overlap.agreeing, overlap.opposing, r, p, *areas])
+    columns = ["surface", "dice", "dice_agreeing", "dice_opposing", "r", "p_spin"]
+    meta: dict[str, Any] = {
+        "type": "comparison",
+        "measure": f"{vbm.name} vs {thickness.name}",
+        "contrast": surface.contrast,
+        "own_contrast": True,
+        "space": surface.space,
+        "scale": volume.optimal_scale,
+        "p": None,
+        "thickness": surface.id,
+        "vbm": volume.id,
+        "affine": affine,
+        "spins": _SPINS,
+        "overlap": {
+            "columns": [*columns, "thickness_area", "vbm_area", "shared_area"],
+            "rows": records,
+        },
+    }
+    run.save(meta, arrays, depends=[surface.id, volume.id])
+    return run.key
+
+
+def _placed(run: Run, vbm: Measure, thickness: Measure) -> Floats:
+    """Check that imported maps meet the other side before either is tested."""
+    surface, volume = (each._reader(run.frame, run.sample) for each in (thickness, vbm))
+    _require_kinds(surface.support, volume.support)
+    return to_volume_space(vbm, surface.support, run.frame, run.sample)
+
+
+def _require_kinds(surface: Support, volume: Support) -> None:
+    if (surface.kind, volume.kind) != ("surface", "volume"):
+        raise InputError(
+            f"The comparison needs volumes as vbm and a surface measure as thickness, but they "
+            f"are of the kinds {volume.kind} and {surface.kind}."
+        )
+
+
+def _at_depth(support: Support, depth: float) -> Floats:
+    places = {
+        part: (1 - depth) * mesh.anatomy["white"] + depth * mesh.anatomy["pial"]
+        if "pial" in mesh.anatomy
+        else middle(mesh)
+        for part, mesh in support.space.spheres.items()
+    }
+    return support.take({part: points.T for part, points in places.items()}).T

@@ -1,0 +1,69 @@
+"""A measure's values for use elsewhere: whole maps, or means by region."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from morpho.analysis.matrices import fill_stages
+from morpho.analysis.run import Context
+from morpho.arrays import Floats
+from morpho.atlas import Atlas
+from morpho.errors import InputError, unknown
+from morpho.measures.base import Measure
+from morpho.modelling.regions import region_names
+from morpho.runtime.progress import track
+from morpho.runtime.threads import thread_map
+
+
+class _Values:
+    def __init__(self, context: Context, measure: Measure, scale: float | None) -> None:
+        scales = measure._scales
+        if scale not in scales and (scale is not None or len(scales) > 1):
+            raise InputError(unknown("scale", scale, [s for s in scales if s is not None]))
+        self._index = 0 if scale is None else scales.index(scale)
+        sample = context.sample([measure])
+        self.frame = context.frame(sample)
+        self.reader = measure._reader(self.frame, sample)
+        fill_stages(context.archive, self.reader, sample.rows)
+        groups = measure._groups(sample) or [[i] for i in range(len(sample.rows))]
+        self._rows = [sample.rows[group[0]] for group in groups]
+        self.table = sample.table.iloc[[group[0] for group in groups]].reset_index(drop=True)
+
+    def reduced(self, reduce: Callable[[Floats], Any]) -> Floats:
+        each = thread_map(lambda row: reduce(self.reader.read(row, self._index)), self._rows)
+        return np.array(list(track(each, "Gathering values", len(self._rows))))
+
+
+def whole_maps(
+    context: Context, measure: Measure, scale: float | None
+) -> tuple[pd.DataFrame, dict[str, Floats]]:
+    values = _Values(context, measure, scale)
+    stacked = values.reduced(lambda each: each[0] if measure.components == 1 else each)
+    return values.table, values.reader.support.spread(stacked)
+
+
+def region_means(
+    context: Context, measure: Measure, atlas: Atlas, scale: float | None
+) -> pd.DataFrame:
+    """Means weighted by the template's area. Masked points and NaNs enter nothing."""
+    if measure.components != 1:
+        raise InputError(f"{measure.label} is a vector; a region's mean needs one number a point.")
+    values = _Values(context, measure, scale)
+    support = values.reader.support
+    parts, names = region_names(support, atlas, values.frame)
+    inside = np.flatnonzero(names != "")
+    codes, columns = pd.factorize(parts[inside].astype(object) + "_" + names[inside], sort=True)
+    sizes = support.domain().sizes[inside]
+    weights = sparse.csr_array((sizes, (codes, inside)), shape=(len(columns), support.n_points))
+
+    def means(each: Floats) -> Floats:
+        finite = np.isfinite(each[0])
+        with np.errstate(invalid="ignore"):
+            return (weights @ np.where(finite, each[0], 0)) / (weights @ finite)
+
+    return pd.concat([values.table, pd.DataFrame(values.reduced(means), columns=columns)], axis=1)

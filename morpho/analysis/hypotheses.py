@@ -1,0 +1,210 @@
+"""From a study's formula and a table of scans to the model that is fitted at every point."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from morpho.archive.definitions import Definition
+from morpho.arrays import Floats
+from morpho.errors import DesignError, listing
+from morpho.measures.base import Measure
+from morpho.stats.contrast import parse_contrast
+from morpho.stats.design import Design, build_design, require_independent
+from morpho.stats.design_factors import level_label
+from morpho.stats.field import Field
+from morpho.stats.models.base import Model
+from morpho.stats.models.correlation import (
+    CorrelationDifferenceModel,
+    CorrelationModel,
+    partial_correlation,
+)
+from morpho.stats.models.hotelling import HotellingModel
+from morpho.stats.models.linear import LinearModel
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """A model with its description. ``table`` has a row for each row of the data."""
+
+    model: Model
+    fingerprint: Any
+    table: pd.DataFrame
+    contrast: str
+    direction: str
+    family: str
+    effect_units: str
+    variable: str | None = None
+    levels: tuple[str, ...] | None = None
+    averaged: bool = False  # whether each subject's visits are averaged first
+    paired: bool = False  # whether subjects are fixed terms, and so exchangeability blocks
+    notes: list[str] = field(default_factory=list)
+    finish: Callable[[Field], Field] = lambda statistic: statistic
+
+
+def _aliasing(design: Design) -> list[str]:
+    if not design.aliased:
+        return []
+    return [f"These design columns are collinear with others: {listing(design.aliased)}."]
+
+
+def contrast_test(definition: Definition, measure: Measure, table: pd.DataFrame) -> Hypothesis:
+    """The study's own contrast."""
+    if definition.contrast is None:
+        raise DesignError(
+            "The study has no contrast. Give one, such as contrast='group: autism - control'."
+        )
+    design = build_design(table, definition.formula)
+    require_independent(design, table, definition.formula)
+    contrast = parse_contrast(design, definition.contrast)
+    direction, units = contrast.describe(measure.label), measure.units
+    model: Model
+    if measure.components > 1:
+        if design.groups is not None:
+            raise DesignError(
+                f"Hotelling's test of {measure.label} takes no random term. Test one visit, or "
+                "each subject's morpho.Change of it with a formula of fixed terms."
+            )
+        model, family = HotellingModel(design.matrix, contrast.matrix), "Hotelling's T² test"
+        direction = (
+            f"Large values mean that {measure.label} depends on the contrast "
+            f"'{contrast.text}', in any direction."
+        )
+    elif design.groups is not None:
+        from morpho.stats.models.mixed import MixedModel
+
+        model = MixedModel(design.matrix, contrast.matrix, design.groups, design.slopes)
+        family = "linear mixed model (REML, Satterthwaite's degrees of freedom)"
+    else:
+        model, family = LinearModel(design.matrix, contrast.matrix), "general linear model"
+    if (units and contrast.variable and not contrast.levels) or ":" in contrast.text.partition(
+        ": "
+    )[0]:
+        units = f"{units or '1'} per unit of the contrast"
+    return Hypothesis(
+        model,
+        [family, design.matrix, contrast.matrix, design.groups, design.slopes],
+        table,
+        contrast.text,
+        direction,
+        family,
+        units if model.kind == "t" else "",
+        contrast.variable,
+        contrast.levels,
+        paired=design.groups is None and not table["subject"].is_unique,
+        notes=_aliasing(design),
+    )
+
+
+def _between_subjects(
+    definition: Definition, table: pd.DataFrame
+) -> tuple[Design, Floats, pd.DataFrame, dict[str, Any]]:
+    """The fixed terms and the table with one row per subject: the mean over their visits."""
+    design = build_design(table, definition.formula)
+    given = [name for name in design.variables if name != "subject"]
+    described: dict[str, Any] = {"averaged": not table["subject"].is_unique}
+    described["notes"] = _aliasing(design)
+    described["adjusted"] = f", adjusted for {listing(given)}" if given else ""
+    if not described["averaged"]:
+        return design, design.matrix, table, described
+    described["notes"].append("Each subject's visits were averaged, so subjects are the units.")
+    by_subject = table.groupby("subject", sort=False)
+    how = {n: "mean" if pd.api.types.is_numeric_dtype(table[n]) else "first" for n in table}
+    means = by_subject.agg({n: rule for n, rule in how.items() if n != "subject"}).reset_index()
+    matrix = pd.DataFrame(design.matrix).groupby(table["subject"].to_numpy(), sort=False).mean()
+    return design, matrix.to_numpy(), means, described
+
+
+def _with_intercept(matrix: Floats) -> Floats:
+    """A correlation is of deviations from the mean, whatever the formula says."""
+    return matrix if (matrix == 1).all(axis=0).any() else np.c_[np.ones(len(matrix)), matrix]
+
+
+def _score(design: Design, table: pd.DataFrame, score: str) -> Floats:
+    if not pd.api.types.is_numeric_dtype(table[score]):
+        raise DesignError(
+            f"{score} holds text; a correlation needs numbers. Test it by a contrast."
+        )
+    if score in design.variables:
+        raise DesignError(
+            f"{score} is in the formula {design.formula!r}, which lists what is removed before "
+            "correlating. Take it out of the formula."
+        )
+    return table[score].to_numpy(float)
+
+
+def _as_correlation(statistic: Field) -> Field:
+    r = partial_correlation(statistic.stat, statistic.df)
+    return replace(statistic, effect=r, se=np.sqrt((1 - r**2) / statistic.df), effect_size=r)
+
+
+def score_correlation(
+    definition: Definition, measure: Measure, table: pd.DataFrame, score: str
+) -> Hypothesis:
+    """The partial correlation of a measure with a score, given the formula's terms."""
+    design, nuisance, table, described = _between_subjects(definition, table)
+    matrix = np.c_[_with_intercept(nuisance), _score(design, table, score)]
+    return Hypothesis(
+        LinearModel(matrix, np.eye(matrix.shape[1])[-1:]),
+        ["score correlation", matrix],
+        table,
+        f"correlation with {score}",
+        f"Positive values mean that {measure.label} rises with {score}{described.pop('adjusted')}.",
+        "partial correlation",
+        "r",
+        score,
+        finish=_as_correlation,
+        **described,
+    )
+
+
+def correlation_difference(
+    definition: Definition, measure: Measure, table: pd.DataFrame, score: str, between: str
+) -> Hypothesis:
+    """The difference between two groups in that partial correlation."""
+    column = between.partition(":")[0].strip().strip("`")
+    if (table.groupby("subject")[column].nunique() > 1).any() or table[column].nunique() != 2:
+        raise DesignError(
+            f"between={between!r} needs two groups of subjects, and {column} has the values "
+            f"{listing(table[column].unique())}. Choose two with cohort.select."
+        )
+    design, nuisance, table, described = _between_subjects(definition, table)
+    term = f"`{column}`" if not pd.api.types.is_numeric_dtype(table[column]) else f"C(`{column}`)"
+    contrast = parse_contrast(build_design(table, term), between)
+    assert contrast.levels is not None
+    first, second = contrast.levels
+    members = np.array([level_label(value) == first for value in table[column]])
+    scores = _score(design, table, score)
+    return Hypothesis(
+        CorrelationDifferenceModel(_with_intercept(nuisance), scores, members),
+        ["correlation difference", nuisance, scores, members],
+        table,
+        f"correlation with {score}; {contrast.text}",
+        f"Positive values mean that the correlation of {measure.label} with {score} is greater "
+        f"in {first} than in {second}{described.pop('adjusted')}.",
+        "comparison of partial correlations by Fisher's z",
+        "difference in r",
+        score,
+        **described,
+    )
+
+
+def measure_correlation(definition: Definition, pair: Any, table: pd.DataFrame) -> Hypothesis:
+    """The partial correlation of two measures across subjects."""
+    _, nuisance, table, described = _between_subjects(definition, table)
+    first, second = (measure.label for measure in pair.measures)
+    return Hypothesis(
+        CorrelationModel(_with_intercept(nuisance)),
+        ["measure correlation", nuisance],
+        table,
+        "correlation",
+        f"Positive values mean that subjects with greater {first} have greater {second}"
+        f"{described.pop('adjusted')}.",
+        "partial correlation",
+        "r",
+        **described,
+    )

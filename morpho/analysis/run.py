@@ -1,0 +1,160 @@
+"""One question put to a study: its scans, its key in the store, and the saving of its answer."""
+
+from __future__ import annotations
+
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+from uuid import uuid4
+
+from morpho.archive.connection import Archive
+from morpho.archive.definitions import Definition, definition_items
+from morpho.archive.keys import METHOD_VERSION, digest, plain, software
+from morpho.archive.ledger import label
+from morpho.archive.rosters import roster_item
+from morpho.errors import DesignError, MorphoWarning, listing
+from morpho.keeping.sample import Request, Sample, gather, missing_column
+from morpho.keeping.table import full_table
+from morpho.measures.base import Measure
+from morpho.modelling.frame import Frame
+from morpho.modelling.quality import doubts
+from morpho_store import Item
+
+
+@dataclass(frozen=True)
+class Context:
+    """A study, as its analyses see it."""
+
+    archive: Archive
+    name: str
+    definition: Definition
+
+    def variables(self) -> list[str]:
+        """The columns that the definition needs."""
+        from morpho.stats.formula import formula_variables
+
+        ledger = self.archive.ledger()
+        columns = list(full_table(ledger)[1].columns)
+        names = formula_variables(self.definition.formula, [*columns, "years"])
+        names += [self.definition.blocks] if self.definition.blocks else []
+        for name in names:
+            if name not in columns:
+                raise DesignError(missing_column(ledger, name, columns))
+        return names
+
+    def sample(self, measures: Sequence[Measure], columns: Sequence[str] = ()) -> Sample:
+        ledger, definition = self.archive.ledger(), self.definition
+        if not ledger.rows:
+            raise DesignError(f"{self.archive.path} holds no scans yet. Add some first.")
+        needed = tuple(dict.fromkeys([*self.variables(), *columns]))
+        request = Request(definition.conditions, needed, parts=definition.parts)
+        for measure in measures:
+            request = measure._request(ledger, request)
+        sample = gather(ledger, request)
+        if not sample.rows:
+            causes = [f"{why} ({n})" for why, n in Counter(sample.dropped["reason"]).most_common()]
+            raise DesignError(
+                f"No scan is left to analyse: {listing(causes) or 'none meets the selection'}."
+            )
+        return sample
+
+    def frame(self, sample: Sample) -> Frame:
+        it = self.definition
+        return Frame.of(self.archive, sample, it.bandwidth, it.degree, it.space, it.sphere)
+
+
+class Run:
+    """The key depends on the question, the definition and the scans, so it needs no computing."""
+
+    def __init__(
+        self,
+        context: Context,
+        question: dict[str, Any],
+        measures: Sequence[Measure],
+        columns: Sequence[str] = (),
+    ) -> None:
+        self.context, self.question = context, question
+        self.archive, self.definition = context.archive, context.definition
+        self.sample = context.sample(measures, columns)
+        self.roster = roster_item(self.sample.roster())
+        self.dropped = roster_item(self.sample.dropped)
+        # A user's measure without a version is never taken from the store.
+        self.nonce = None if all(measure._repeatable for measure in measures) else uuid4().hex
+        inputs = [self.roster.key, self.dropped.key, self.sample.parts, self.nonce]
+        self.key = digest(
+            "result", METHOD_VERSION, context.name, self.definition.to_json(), question, inputs
+        )[:16]
+
+    @property
+    def subjects(self) -> set[str]:
+        return {row.subject for row in self.sample.rows} | set(self.sample.dropped["subject"])
+
+    @cached_property
+    def frame(self) -> Frame:
+        return self.context.frame(self.sample)
+
+    def is_done(self) -> bool:
+        """Whether the answer is stored. If so, this becomes the study's definition again."""
+        if self.key not in self.archive:
+            self.archive.require_writable()
+            return False
+        if not self.archive.store.read_only:
+            self.archive.put(definition_items(self.archive, self.context.name, self.definition))
+        return True
+
+    def cautions(self) -> list[str]:
+        """What is wrong with the scans, said before the long work starts."""
+        dropped = zip(*self.sample.dropped.values(), strict=True)
+        unasked = [
+            f"{label(subject, visit)} ({why})"
+            for subject, visit, why in dropped
+            if not why.startswith(("excluded", "another visit"))
+        ]
+        if unasked:
+            message = f"Left out of {self.context.name!r}: {listing(unasked)}."
+            warnings.warn(message, MorphoWarning, stacklevel=2)
+        found = doubts(self.frame, self.sample.rows) if self.sample.request.surfaces else {}
+        if not found:
+            return []
+        flagged = listing([f"{name} ({'; '.join(why)})" for name, why in found.items()], 5)
+        message = (
+            f"Flagged scans are in this study: {flagged}. Look at cohort.quality(), and exclude "
+            "those that are faulty."
+        )
+        warnings.warn(message, MorphoWarning, stacklevel=2)
+        return [f"Scans flagged by quality control were analysed: {listing(found)}."]
+
+    def save(
+        self,
+        meta: dict[str, Any],
+        arrays: dict[str, Any] | None = None,
+        beside: Sequence[Item] = (),
+        depends: Sequence[str] = (),
+    ) -> None:
+        """Commit the answer together with its inputs and the study's definition."""
+        common = {
+            "study": self.context.name,
+            "definition": self.definition.to_json(),
+            "question": self.question,
+            "request": self.sample.request.to_json(),
+            "roster": self.roster.key,
+            "dropped": self.dropped.key,
+            "n_scans": len(self.sample.rows),
+            "n_subjects": len({row.subject for row in self.sample.rows}),
+            "frame": self.frame.to_json(),
+            "method_version": METHOD_VERSION,
+            "software": software(),
+            "peaks": [],
+            "scale": None,
+        }
+        data = [row.maps[name].key for row in self.sample.rows for name in self.sample.request.maps]
+        template = [self.frame.template_key] if self.frame.template_key else []
+        needs = (self.roster.key, self.dropped.key, *(i.key for i in beside), *template, *data)
+        result = Item(
+            self.key, "result", plain(common | meta), arrays or {}, depends=(*needs, *depends)
+        )
+        defined = definition_items(self.archive, self.context.name, self.definition)
+        self.archive.put([self.roster, self.dropped, *beside, *defined, result], self.subjects)

@@ -1,0 +1,483 @@
+"""A cohort of subjects, kept in a store."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from morpho.archive.connection import Archive
+from morpho.archive.definitions import Definition, latest_definitions
+from morpho.errors import InputError, NotFoundError, unknown
+from morpho.keeping import corrections, history, queries, upkeep
+from morpho.keeping.outcome import ImportReport
+from morpho.keeping.sample import Request, gather
+from morpho.keeping.selection import satisfied
+from morpho.keeping.table import full_table, included, selected, visit_summary
+from morpho.runtime.progress import show_progress
+from morpho.runtime.resources import Resources, using
+from morpho.runtime.threads import running
+
+if TYPE_CHECKING:
+    from morpho.model import CohortModel
+    from morpho.results.composite import Comparison, Correlation
+    from morpho.results.result import Result
+    from morpho.study import Study
+    from morpho.subject import Subject
+    from morpho.surface import Surface
+
+    Surfaces = tuple[Surface, Surface] | Surface
+
+PathLike = str | os.PathLike[str]
+
+
+class Cohort:
+    """Subjects, their scans and covariates, and every result made from them. Use `Cohort.open`.
+
+    A cohort always shows the store as it is now, whichever process changed it.
+    """
+
+    def __init__(self, archive: Archive, limits: Resources, progress: bool) -> None:
+        self._archive, self._limits, self._progress = archive, limits, progress
+        self._conditions: tuple[str, ...] = ()
+
+    @classmethod
+    def open(
+        cls,
+        path: PathLike,
+        create: bool = False,
+        *,
+        workers: int | None = None,
+        memory: int | str | None = None,
+        executor: Any = None,
+        progress: bool = False,
+    ) -> Cohort:
+        """Open a store's folder, or a packed file. Only the catalog is read.
+
+        Parameters
+        ----------
+        workers
+            Threads to use; by default, every core that the process may run on.
+        memory
+            Such as "4GB"; 2 GB by default. Larger data spill to the store.
+        executor
+            A ``dask.distributed.Client`` whose workers see the store at the same path.
+        progress
+            Draw progress bars on long work.
+        """
+        limits = Resources.parse(workers, memory, executor)
+        return cls(Archive(path, create), limits, progress)
+
+    @classmethod
+    def rebuild(cls, path: PathLike, *, accept_loss: bool = False) -> Cohort:
+        """Restore a lost or damaged catalog from the records, and open the store."""
+        upkeep.rebuild(path, accept_loss)
+        return cls.open(path)
+
+    # Adding
+
+    def add(
+        self,
+        source: PathLike,
+        table: PathLike | pd.DataFrame | None = None,
+        *,
+        layout: str | None = None,
+        replace: bool = False,
+        register: bool = False,
+        sphere: Any = None,
+        max_degree: int | None = None,
+        table_options: Mapping[str, Any] | None = None,
+        dry_run: bool = False,
+    ) -> ImportReport:
+        """Add a pipeline's folder. Only new scans are fitted; a bad one is reported and left out.
+
+        Parameters
+        ----------
+        table, table_options
+            Covariates, and keywords for `add_table`. By default, a BIDS folder's own tables.
+        layout
+            "freesurfer", "bids", "hcp" or "civet"; detected by default.
+        replace
+            Fit again the scans whose files have changed. The old ones stay, for old results.
+        register
+            Compute a registered sphere for scans that lack one (needs the ``mesh`` extra).
+        sphere
+            Another of the pipeline's registrations by name, or CIVET's sphere files.
+        max_degree
+            Store series to this degree, rather than to 120 or the most that the mesh allows.
+        dry_run
+            Report what would be done, and change nothing.
+        """
+        from morpho.keeping.fitting import FitOptions
+        from morpho.keeping.folders import add_folder
+
+        options = FitOptions(replace, register, max_degree)
+        with self._running():
+            return add_folder(
+                self._archive, source, layout, table, table_options, sphere, options, dry_run
+            )._warn()
+
+    def add_freesurfer(self, source: PathLike, table: Any = None, **options: Any) -> ImportReport:
+        """`add` a FreeSurfer subjects folder, cross-sectional or longitudinal."""
+        return self.add(source, table, layout="freesurfer", **options)
+
+    def add_bids(self, source: PathLike, table: Any = None, **options: Any) -> ImportReport:
+        """`add` sMRIPrep's or fMRIPrep's derivatives."""
+        return self.add(source, table, layout="bids", **options)
+
+    def add_hcp(self, source: PathLike, table: Any = None, **options: Any) -> ImportReport:
+        """`add` a folder of HCP subjects."""
+        return self.add(source, table, layout="hcp", **options)
+
+    def add_civet(self, source: PathLike, table: Any = None, **options: Any) -> ImportReport:
+        """`add` CIVET's output."""
+        return self.add(source, table, layout="civet", **options)
+
+    def add_scan(
+        self,
+        subject: str,
+        visit: str | None = None,
+        *,
+        left: Surfaces | None = None,
+        right: Surfaces | None = None,
+        whole: Surfaces | None = None,
+        covariates: Mapping[str, Any] | None = None,
+        cortex: Mapping[str, Any] | None = None,
+        affine: Any = None,
+        space: str = "MNI305",
+        template: str | None = None,
+        replace: bool = False,
+        register: bool = False,
+        max_degree: int | None = None,
+    ) -> ImportReport:
+        """Add one scan. Each part is (white, pial), or one Surface for a structure without both.
+
+        Parameters
+        ----------
+        cortex
+            By part, which vertices are cortex. By default, all but the largest patch where the
+            surfaces touch.
+        affine, space
+            A (4, 4) matrix or transform file from scanner RAS to a common space, and its name.
+        template
+            What the spheres are registered to, such as "fsaverage". A cohort never mixes two.
+        """
+        from morpho.keeping.fitting import FitOptions
+        from morpho.keeping.given import given_scan
+        from morpho.keeping.importing import import_given
+
+        parts = {"left": left, "right": right, "whole": whole}
+        scan = given_scan(subject, visit, parts, cortex, affine, covariates, space, template)
+        with self._running():
+            report = import_given(
+                self._archive, [scan], 1, FitOptions(replace, register, max_degree)
+            )
+        if report.changed:
+            raise InputError(
+                f"{report.changed[0]} is stored with other surfaces. Give this scan a visit of its "
+                "own, or pass replace=True."
+            )
+        for name, reason in (report.failed | report.skipped).items():
+            raise InputError(reason if reason.startswith(name) else f"{name}: {reason}")
+        return report._warn()
+
+    def add_scans(
+        self,
+        scans: Iterable[Any],
+        *,
+        space: str = "MNI305",
+        template: str | None = None,
+        replace: bool = False,
+        register: bool = False,
+        max_degree: int | None = None,
+    ) -> ImportReport:
+        """Add many scans in parallel, such as ``Simulation.scans()``; they may come lazily.
+
+        Each has a ``subject`` and ``parts`` (by part, as for `add_scan`), and perhaps a ``visit``,
+        ``cortex``, ``affine`` and ``covariates``.
+        """
+        from morpho.keeping.fitting import FitOptions
+        from morpho.keeping.given import described_scan
+        from morpho.keeping.importing import import_given
+
+        given = (described_scan(scan, space, template) for scan in scans)
+        total = len(scans) if isinstance(scans, Sized) else None
+        options = FitOptions(replace, register, max_degree)
+        with self._running():
+            return import_given(self._archive, given, total, options)._warn()
+
+    def add_table(
+        self, table: PathLike | pd.DataFrame, *, wide: bool = False, **options: Any
+    ) -> ImportReport:
+        """Add covariates from CSV, TSV, xlsx, qdec, FSGD or a DataFrame.
+
+        A table without visits describes subjects. ``wide`` turns columns such as ``CES-D_1`` and
+        ``CES-D_2`` into visits. Where a file is ambiguous, the options ``id_column``,
+        ``visit_column``, ``encoding``, ``decimal``, ``day_first``, ``sheet``, ``missing`` and
+        ``text`` settle it.
+        """
+        from morpho.keeping.covariates import add_tables
+        from morpho.keeping.folders import named_table
+
+        report = ImportReport()
+        add_tables(self._archive, [named_table(table, wide, **options)], report)
+        return report._warn()
+
+    def add_maps(
+        self,
+        name: str,
+        maps: Mapping[Any, Any],
+        sphere: Any = None,
+        *,
+        mask: Any = None,
+        space: str | None = None,
+        replace: bool = False,
+    ) -> ImportReport:
+        """Add maps made elsewhere, as a measure of this name.
+
+        Parameters
+        ----------
+        maps
+            By subject or (subject, visit): a volume (file or nibabel image), or by part the values
+            at each vertex (file or array).
+        sphere
+            For values by vertex: "fsaverage5"; by part, a sphere's file or a Surface; "own" for the
+            sphere that each scan was added with; or, keyed like ``maps``, each scan's spheres.
+        mask
+            The points that may be tested: a volume, or by part a label file or booleans.
+        space
+            The name of the volumes' space, such as "MNI152".
+        """
+        from morpho.keeping.maps import add_maps
+
+        with self._running():
+            return add_maps(self._archive, name, maps, sphere, mask, space, replace)._warn()
+
+    # Keeping
+
+    def correct(
+        self, subject: str, values: Mapping[str, Any], *, visit: str | None = None, reason: str = ""
+    ) -> None:
+        """Correct covariates of a subject, or of one visit. ``None`` makes a value missing."""
+        corrections.correct(self._archive, subject, visit, values, reason)
+
+    def exclude(self, subject: str, visit: str | None = None, *, reason: str) -> None:
+        """Leave a scan, or all of a subject's, out of every study. The data stay."""
+        corrections.set_excluded(self._archive, subject, visit, reason, True)
+
+    def include(self, subject: str, visit: str | None = None, *, reason: str = "") -> None:
+        """Undo an exclusion."""
+        corrections.set_excluded(self._archive, subject, visit, reason, False)
+
+    def withdraw(self, subject: str, *, reason: str = "") -> None:
+        """Delete a subject's scans, maps, covariates and cached values from the disk, for good.
+
+        Results that used them are marked. Their ID stays, so that no later import brings them back.
+        """
+        from morpho.keeping.withdrawal import withdraw
+
+        withdraw(self._archive, subject, str(reason))
+
+    def readmit(self, subject: str, *, reason: str = "") -> None:
+        """Allow a withdrawn subject's data to be added again."""
+        corrections.readmit(self._archive, subject, reason)
+
+    def set_time(self, column: str, unit: str | None = None) -> None:
+        """Derive ``years`` since baseline from this column of dates, ages or times.
+
+        ``unit`` is "years", "months", "weeks" or "days". Without this call, a cohort with repeated
+        visits takes a column whose name says that it is a time, a date or an age.
+        """
+        corrections.set_time(self._archive, column, unit)
+
+    def history(self, subject: str | None = None) -> pd.DataFrame:
+        """Every addition, correction, exclusion and withdrawal, oldest first."""
+        if subject is not None and subject not in self._archive.ledger().withdrawn:
+            subject = self[subject].id
+        return history.history(self._archive, subject)
+
+    # Looking
+
+    @property
+    def path(self) -> Path:
+        return self._archive.path
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row per scan that is not excluded: subject, visit and covariates. It is a copy."""
+        return included(self._archive.ledger(), self._conditions)[1].copy()
+
+    @property
+    def excluded(self) -> pd.DataFrame:
+        """The excluded scans, with the reasons."""
+        ledger = self._archive.ledger()
+        rows = [(*row.id, ledger.exclusion(row)) for row in selected(ledger, self._conditions)[0]]
+        return pd.DataFrame(
+            [r for r in rows if r[2] is not None], columns=["subject", "visit", "reason"]
+        )
+
+    @property
+    def subjects(self) -> list[str]:
+        """IDs of the subjects in `table`."""
+        rows = included(self._archive.ledger(), self._conditions)[0]
+        return list(dict.fromkeys(row.subject for row in rows))
+
+    @property
+    def maps(self) -> list[str]:
+        """Names of the imported maps."""
+        return list(self._archive.ledger().map_spaces)
+
+    def select(self, condition: str) -> Cohort:
+        """A view of the scans that meet a condition, such as ``"age >= 18 and sex == 'F'"``."""
+        if not isinstance(condition, str):
+            raise InputError(f"condition is {condition!r:.60}; give text, such as 'age >= 18'.")
+        satisfied(full_table(self._archive.ledger())[1], condition, check_levels=True)
+        return self._view((*self._conditions, condition))
+
+    def summary(self, by: str | None = None) -> pd.DataFrame:
+        """Scans and missing visits by visit and a column, by default ``group`` if there is one."""
+        table = self.table
+        if by is not None and by not in table:
+            raise InputError(unknown("column", by, table.columns))
+        return visit_summary(table, by or ("group" if "group" in table else None))
+
+    def model(
+        self, bandwidth: float = 1e-4, degree: int | str = "auto", *, space: str = "auto"
+    ) -> CohortModel:
+        """The template, the variance around it and each scan's trajectory. See `Study`."""
+        from morpho.model import CohortModel
+        from morpho.modelling.frame import Frame
+
+        sample = gather(self._archive.ledger(), Request(self._conditions, surfaces=True))
+        with self._running():
+            return CohortModel(Frame.of(self._archive, sample, bandwidth, degree, space), sample)
+
+    def quality(self, bandwidth: float = 1e-4, *, space: str = "auto") -> pd.DataFrame:
+        """A row per scan: fit error, degree, distance from the template, thickness and flags."""
+        from morpho.modelling.quality import quality_table
+
+        model = self.model(bandwidth, space=space)
+        with self._running():
+            return quality_table(model._frame, model._sample.rows)
+
+    def add_summaries(
+        self, names: Sequence[str] | None = None, *, bandwidth: float = 0.0
+    ) -> pd.DataFrame:
+        """Measure numbers such as each scan's ``total_area``, add them to `table`, return them.
+
+        A number belongs to its scan: when that is replaced, it is missing until this is run again.
+        """
+        from morpho.modelling.summaries import add_summaries
+
+        rows = included(self._archive.ledger(), self._conditions)[0]
+        with self._running():
+            return add_summaries(self._archive, rows, names, bandwidth)
+
+    # Querying
+
+    def results(
+        self,
+        study: str | None = None,
+        measure: str | None = None,
+        *,
+        contrast: str | None = None,
+        max_p: float | None = None,
+        since: Any = None,
+        until: Any = None,
+        stale: bool | None = None,
+        near: tuple[float, float, float] | None = None,
+        radius: float = 10.0,
+        space: str | None = None,
+    ) -> pd.DataFrame:
+        """Stored results, oldest first, with their ``status`` and the ``reason`` for it.
+
+        ``max_p`` limits the least corrected p; ``since`` and ``until`` the date (UTC);
+        ``stale=False`` keeps the current ones; ``near`` those with a significant peak within
+        ``radius`` mm.
+        """
+        wanted = queries.Filter(
+            study, measure, contrast, max_p, since, until, stale, near, radius, space
+        )
+        return queries.results_table(self._archive, wanted)
+
+    def peaks(
+        self, study: str | None = None, measure: str | None = None, **filters: Any
+    ) -> pd.DataFrame:
+        """The peaks of stored results, current and significant first. Filters as for `results`."""
+        return queries.peaks_table(self._archive, queries.Filter(study, measure, **filters))
+
+    def result(self, result_id: str) -> Result | Comparison | Correlation:
+        """A stored result, by its id or the start of it."""
+        from morpho.results.composite import open_result
+
+        return open_result(self._archive, result_id)
+
+    @property
+    def studies(self) -> list[str]:
+        """Names of the stored studies."""
+        self._archive.refresh()
+        return list(latest_definitions(self._archive))
+
+    def study(self, name: str) -> Study:
+        """A stored study, with the definition that it was last run with."""
+        from morpho.study import Study
+
+        if name not in self.studies:
+            raise NotFoundError(unknown("study", name, self.studies))
+        stored = latest_definitions(self._archive)[name].meta["definition"]
+        return Study._stored(self, name, Definition.from_json(stored))
+
+    # The store
+
+    def verify(self) -> pd.DataFrame:
+        """Check every hash. A row per damaged record, with the results that depend on it."""
+        return upkeep.verify(self._archive)
+
+    def gc(self) -> dict[str, int]:
+        """Delete cached maps and leftovers, and merge small records. Others may keep working."""
+        return upkeep.collect(self._archive)
+
+    def pack(self, file: PathLike) -> Path:
+        """Write the whole store as one HDF5 file, which `open` reads."""
+        return upkeep.pack(self._archive, file)
+
+    def _view(self, conditions: tuple[str, ...]) -> Cohort:
+        view = copy.copy(self)
+        view._conditions = conditions
+        return view
+
+    @contextmanager
+    def _running(self, limits: Resources | None = None) -> Iterator[None]:
+        bars = show_progress() if self._progress else nullcontext()
+        with using(self._limits), running(limits or Resources()), bars:
+            yield
+
+    def __getitem__(self, subject: str) -> Subject:
+        """A subject with their scans, excluded ones too."""
+        from morpho.keeping.subjects import subject_of
+
+        return subject_of(self._archive, self._conditions, subject)
+
+    def __contains__(self, subject: object) -> bool:
+        return subject in self.subjects
+
+    def __iter__(self) -> Iterator[Subject]:
+        return (self[subject] for subject in self.subjects)
+
+    def __len__(self) -> int:
+        """The number of subjects."""
+        return len(self.subjects)
+
+    def __repr__(self) -> str:
+        where = "".join(f" where {condition}" for condition in self._conditions)
+        return f"<Cohort {self.path.name}{where}: {len(self)} subjects, {len(self.table)} scans>"
+
+    def _repr_html_(self) -> str:
+        from html import escape
+
+        return f"<p>{escape(repr(self)[1:-1])}</p>{self.table.to_html(max_rows=20)}"

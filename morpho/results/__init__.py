@@ -1,0 +1,1 @@
+"""Stored answers, read from the store as they are touched."""

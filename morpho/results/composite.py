@@ -1,0 +1,116 @@
+"""Answers that are made of several maps: VBM beside thickness, and their correlation."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import pandas as pd
+
+from morpho.archive.connection import Archive
+from morpho.archive.rosters import read_roster, to_frame
+from morpho.arrays import Floats
+from morpho.errors import InputError, NotFoundError, listing, require_choice
+from morpho.results import sentences
+from morpho.results.result import Result
+from morpho.results.stored import Stored
+
+
+class Comparison(Stored):
+    """The same contrast tested on thickness and by VBM, and how the two findings overlap."""
+
+    @cached_property
+    def thickness(self) -> Result:
+        return Result(self._archive, self._meta["thickness"])
+
+    @cached_property
+    def vbm(self) -> Result:
+        return Result(self._archive, self._meta["vbm"])
+
+    @property
+    def optimal_scale(self) -> float | None:
+        """The scale of the most extreme VBM statistic; ``None`` for imported volumes."""
+        return self._meta["scale"]
+
+    @property
+    def trajectory(self) -> pd.DataFrame:
+        return self.vbm.trajectory
+
+    @property
+    def overlap(self) -> pd.DataFrame:
+        """By the surface ("inner", "middle", "outer") on which VBM is read, at the optimal scale.
+
+        ``dice`` is the area-weighted overlap of the two significant sets, NaN if both are empty,
+        and the sum of ``dice_agreeing`` and ``dice_opposing`` in sign. ``r`` correlates the two
+        statistic maps, and ``p_spin`` tests it. Areas are in mm².
+        """
+        overlap = self._meta["overlap"]
+        table = pd.DataFrame(overlap["rows"], columns=overlap["columns"])
+        return table.set_index("surface").astype(float)
+
+    def vbm_on_surface(self, surface: str = "middle") -> dict[str, Floats]:
+        """The VBM statistic at the points of the thickness maps."""
+        return self._on_surface("vbm", surface, float("nan"))
+
+    def _on_surface(self, what: str, surface: str, outside: object) -> dict[str, Floats]:
+        require_choice("surface", surface, self.overlap.index)
+        name = f"{what}/{surface}"
+        return self.thickness._support.spread(self._archive.read(self.id, [name])[name], outside)
+
+    def _findings(self) -> list[str]:
+        return sentences.of_comparison(self)
+
+    def _table(self) -> pd.DataFrame:
+        return self.overlap
+
+
+class Correlation(Stored):
+    """How gray matter density correlates with thickness."""
+
+    @property
+    def within(self) -> pd.DataFrame:
+        """``r`` over the cortex of each scan, by density ``model`` and ``surface``."""
+        wide = to_frame(read_roster(self._archive, self._meta["within"]))
+        table = wide.melt(
+            ["subject", "visit"], var_name="model", value_name="r", ignore_index=False
+        )
+        table[["model", "surface"]] = table["model"].str.split("/", expand=True)
+        table = table.sort_index(kind="stable").reset_index(drop=True)
+        return table[["subject", "visit", "model", "surface", "r"]]
+
+    @cached_property
+    def across(self) -> dict[tuple[str, str], Result]:
+        """By (model, surface), the correlation across subjects at each point; ``effect`` is r.
+
+        Each is corrected over its own points.
+        """
+        return {(m, s): Result(self._archive, key) for m, s, key in self._meta["across"]}
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._meta["warnings"])
+
+    def _findings(self) -> list[str]:
+        return sentences.of_correlation(self)
+
+    def _table(self) -> pd.DataFrame:
+        return self.within.groupby(["model", "surface"])["r"].describe()
+
+
+_TYPES: dict[str, type[Result | Comparison | Correlation]] = {
+    "map": Result,
+    "comparison": Comparison,
+    "correlation": Correlation,
+}
+
+
+def open_result(archive: Archive, result_id: str) -> Result | Comparison | Correlation:
+    """The result whose id is this, or starts so."""
+    archive.refresh()
+    entries = [e for e in archive.entries("result") if e.key.startswith(str(result_id))]
+    if not entries:
+        raise NotFoundError(f"There is no result {result_id!r}; cohort.results() lists the ids.")
+    if len(entries) > 1:
+        raise InputError(
+            f"{result_id!r} starts the ids {listing(e.key for e in entries)}; give one."
+        )
+    return _TYPES[entries[0].meta["type"]](archive, entries[0].key)

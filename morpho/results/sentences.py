@@ -1,0 +1,117 @@
+"""Findings in plain sentences, for summaries and reports."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from morpho.keeping.queries import LEVEL
+
+if TYPE_CHECKING:
+    from morpho.results.composite import Comparison, Correlation
+    from morpho.results.result import Result
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def _peak(result: Result, peak: Any) -> str:
+    text = f"{result.statistic} = {peak['stat']:.2f}"
+    if np.isfinite(peak["effect"]):
+        text += f", effect {peak['effect']:.3g} {result.units}".rstrip()
+    kind = "uncorrected" if result.correction == "none" else "corrected"
+    text += f", {kind} p = {peak['p_corrected']:.2g}"
+    if peak["part"] == "scan":
+        return text
+    side = "" if peak["part"] in ("volume", "whole") else f"{peak['part']} "
+    place = ", ".join(str(round(peak[axis])) for axis in "xyz")
+    return f"{text}, at {side}({place}) in {result.space} space"
+
+
+def finding(result: Result) -> str:
+    """Whether anything was found, and where."""
+    peaks, subject = result.peaks(), capitalised(result._meta["label"])
+    if peaks.empty:
+        return f"{subject}: no point has an effect in the tested direction."
+    strongest = _peak(result, peaks.iloc[0])
+    if result._support.kind == "scalar":
+        return f"{subject}: {strongest}."
+    level = f"{'uncorrected' if result.correction == 'none' else 'corrected'} p ≤ {LEVEL}"
+    clusters = result.clusters()
+    if clusters.empty:
+        where = f" at scale {result.scale:g}" if len(result.scales) > 1 else ""
+        return f"{subject}: no point reaches {level}{where}. The strongest has {strongest}."
+    signs = [
+        f"{len(some)} {sign}cluster{'s' * (len(some) > 1)} "
+        f"({some['size'].sum():,.0f} {some['unit'].iloc[0]})"
+        for sign, some in [
+            ("" if result.statistic == "F" else "positive ", clusters[clusters["stat"] > 0]),
+            ("negative ", clusters[clusters["stat"] < 0]),
+        ]
+        if len(some)
+    ]
+    return f"{subject}: {' and '.join(signs)} at {level}. The peak has {strongest}."
+
+
+def of_scales(result: Result) -> list[str]:
+    if len(result.scales) < 2:
+        return []
+    trajectory = result.trajectory
+    text = f"The optimal scale is {result.optimal_scale:g}, of {len(trajectory)} from "
+    text += f"{result.scales[0]:g} to {result.scales[-1]:g} (0 is affine registration, 1 is full)."
+    found = [f"{scale:g}" for scale in trajectory.index[trajectory["p"] <= LEVEL]]
+    text += f" Significant scales: {', '.join(found)}." if found else " No scale is significant."
+    if 1 in result.scales:
+        text += " At scale 1 all scans coincide, so the statistic is undefined."
+    return [text]
+
+
+def of_map(result: Result) -> list[str]:
+    notes = [f"Note: {warning}" for warning in result.warnings]
+    return [result.direction, finding(result), *of_scales(result), result.method, *notes]
+
+
+def of_overlap(comparison: Comparison) -> str:
+    middle = comparison.overlap.loc["middle"]
+    if middle["thickness_area"] and middle["vbm_area"]:
+        text = (
+            f"On the middle surface the two significant regions overlap with Dice "
+            f"{middle['dice']:.2f} ({middle['dice_agreeing']:.2f} in the same sign, "
+            f"{middle['dice_opposing']:.2f} in opposite signs)."
+        )
+    else:
+        found = "thickness" if middle["thickness_area"] else "VBM" if middle["vbm_area"] else None
+        text = f"Only {found} is" if found else "Neither is"
+        text += " significant on the middle surface, so there is no overlap."
+    return (
+        f"{text} The two statistic maps correlate there at r = {middle['r']:.2f} "
+        f"(spin test p = {middle['p_spin']:.2g})."
+    )
+
+
+def of_comparison(comparison: Comparison) -> list[str]:
+    both = [*of_map(comparison.thickness), *of_map(comparison.vbm)]
+    return [*dict.fromkeys(both), of_overlap(comparison)]
+
+
+def of_correlation(correlation: Correlation) -> list[str]:
+    lines = []
+    for model, rows in correlation.within.groupby("model", sort=False):
+        means = rows.groupby("surface", sort=False)["r"].mean()
+        values = ", ".join(f"{r:+.2f} on the {surface}" for surface, r in means.items())
+        lines.append(
+            f"Within scans, {model} density correlates with thickness at a mean r of "
+            f"{values} surface."
+        )
+    for (model, surface), result in correlation.across.items():
+        if surface == "middle":
+            r, found = result._field.effect, result._p_corrected <= LEVEL
+            lines.append(
+                f"Across subjects, {model} density on the middle surface correlates with "
+                f"thickness at a median r of {np.nanmedian(r):+.2f}: significantly positive at "
+                f"{np.mean(found & (r > 0)):.1%} of the points, and negative at "
+                f"{np.mean(found & (r < 0)):.1%}."
+            )
+    return [*lines, *(f"Note: {warning}" for warning in correlation.warnings)]

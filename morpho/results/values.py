@@ -1,0 +1,113 @@
+"""Each scan's value at a place of a result, from the scans as they were."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from morpho.archive.ledger import Row, map_entry, scan_entry
+from morpho.archive.rosters import find_roster, to_frame
+from morpho.arrays import Floats, Ints
+from morpho.errors import InputError, NotFoundError
+from morpho.keeping.given import checked_mask
+from morpho.keeping.queries import LEVEL
+from morpho.keeping.sample import MAPS, SURFACES, Request, Sample
+from morpho.measures.change import by_subject, subject_means
+from morpho.measures.names import from_spec
+from morpho.modelling.regions import region_names
+from morpho.runtime.threads import thread_map
+
+if TYPE_CHECKING:
+    from morpho.results.result import Result
+
+_FARTHEST = 10.0  # mm from an asked place to the nearest tested point
+
+
+def chosen_points(
+    result: Result, peak: Any, cluster: Any, near: Any, mask: Any, region: Any, atlas: Any
+) -> Ints:
+    support = result._support
+    points: Ints
+    if sum(each is not None for each in (peak, cluster, near, mask, region)) > 1:
+        raise InputError("Give one place: a peak, a cluster, near=, a mask or a region.")
+    if cluster is not None:
+        points = np.flatnonzero((result._labels(LEVEL) == cluster) & (cluster > 0))
+    elif near is not None:
+        if np.shape(near) != (3,):
+            raise InputError("Give near=(x, y, z), in mm.")
+        distances = np.linalg.norm(support.coordinates - np.asarray(near, float), axis=1)
+        points = np.argsort(distances)[: int(distances.min() <= _FARTHEST)]
+    elif mask is not None:
+        if not isinstance(mask, Mapping) or not mask.keys() <= support.masks.keys():
+            raise InputError(
+                f"Give the mask as a dict with some of the parts {list(support.masks)}."
+            )
+        masks = {
+            part: checked_mask(mask.get(part, np.zeros_like(own)), own.shape, f"The {part} mask")
+            for part, own in support.masks.items()
+        }
+        points = np.flatnonzero(support.take(masks))
+    elif region is not None:
+        if isinstance(region, str) or len(region) != 2:
+            raise InputError("Give region=(part, name), such as ('left', 'precentral').")
+        parts, names = region_names(support, atlas, result._frame)
+        points = np.flatnonzero((parts == region[0]) & (names == region[1]))
+    else:
+        points = result._peak_points()[peak or 0 :][:1]
+    if not len(points):
+        raise NotFoundError(
+            "No tested point lies at that place. See result.peaks(), result.clusters() and "
+            "atlas.regions."
+        )
+    return points
+
+
+def sample_as_it_was(result: Result) -> Sample:
+    """The result's scans, replaced ones included and withdrawn ones left out."""
+    archive, meta = result._archive, result._meta
+    keys, roster = archive.ledger().keys, find_roster(archive, meta["roster"]).meta
+    request = Request.from_json(meta["request"])
+    table = to_frame(dict(roster["columns"]))
+    table = table[~table["subject"].isin(roster["erased"])].reset_index(drop=True)
+    rows = [
+        Row(
+            record["subject"],
+            record["visit"],
+            scan_entry(archive.entry(keys[record[SURFACES]])) if request.surfaces else None,
+            {name: map_entry(archive.entry(keys[record[MAPS + name]])) for name in request.maps},
+        )
+        for record in table.to_dict("records")
+    ]
+    if not rows:
+        raise NotFoundError("Every subject of this result has withdrawn, so it has no values.")
+    covariates = table[[name for name in table if not name.startswith("@")]]
+    return Sample(request, rows, covariates, result._frame.parts, {})
+
+
+def values_at(result: Result, points: Ints) -> pd.DataFrame:
+    measure = result._measure or from_spec(result._meta["spec"])
+    sample = sample_as_it_was(result)
+    reader, groups = measure._reader(result._frame, sample), measure._groups(sample)
+    table = sample.table
+    if result._meta["averaged"]:
+        reader, groups = subject_means(reader, sample), by_subject(sample)
+        table = table.assign(
+            **table.select_dtypes("number").groupby(table["subject"]).transform("mean")
+        )
+    firsts = [group[0] for group in groups] if groups else list(range(len(table)))
+    sizes = result._domain.sizes[points] if len(points) > 1 else np.ones(1)
+
+    def value(i: int) -> Floats:
+        maps = reader.support.spread(reader.read(sample.rows[i], result._index))
+        return result._support.take(maps)[:, points] @ sizes / sizes.sum()
+
+    values = np.array(list(thread_map(value, firsts)))
+    names = (
+        ["value"] if values.shape[1] == 1 else [f"value_{k + 1}" for k in range(values.shape[1])]
+    )
+    table = table.iloc[firsts].reset_index(drop=True)
+    table = table.rename(columns={name: f"{name}_covariate" for name in names})
+    return table.assign(**dict(zip(names, values.T, strict=True)))

@@ -1,0 +1,287 @@
+"""A study: a definition whose methods compute what the store lacks, save it and return it."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from morpho.analysis import comparison, density_thickness, extraction, questions, repeating
+from morpho.analysis.defining import checked_definition, rehearse
+from morpho.analysis.run import Context
+from morpho.archive.definitions import Definition
+from morpho.archive.keys import digest
+from morpho.arrays import Floats
+from morpho.atlas import Atlas
+from morpho.cohort import Cohort
+from morpho.errors import InputError, MorphoWarning
+from morpho.keeping.given import identifier
+from morpho.measures.base import Measure
+from morpho.measures.density import Density
+from morpho.measures.imported import Maps
+from morpho.measures.joint import Joint
+from morpho.measures.names import as_measure, is_custom, shortcuts
+from morpho.results.composite import Comparison, Correlation, open_result
+from morpho.results.result import Result
+from morpho.runtime.resources import Resources
+
+
+class Study:
+    """A design and its settings, on a cohort. The same request twice is a look-up.
+
+    Parameters
+    ----------
+    name
+        Results are filed under it. Running it with other settings redefines it.
+    formula
+        Such as ``"group + age"``, or ``"group * years + (1 + years | subject)"``.
+    contrast
+        Such as ``"group: autism - control"``, ``"age"``, ``"group"`` or ``"group:years"``.
+    bandwidth, degree
+        Of the series. The automatic degree is the median of the surfaces' own.
+    correction
+        "permutation" (by peak), "cluster", "cluster-mass", "tfce", "rft", "rft-cluster", "fdr"
+        or "none".
+    permutations, seed
+        For the corrections that resample.
+    tail
+        "two-sided", "greater" or "less".
+    cluster_threshold
+        The uncorrected p that forms clusters.
+    blocks, whole_blocks
+        A column, such as site, within whose levels scans are exchanged; or with ``whole_blocks``,
+        such as family, whose levels are exchanged as units.
+    smoothness
+        For random fields: from the "residuals", the "kernel" as in the papers, or a FWHM in mm.
+    space
+        "pipeline" (each scan's own affine), "procrustes", or "auto": the first if all have one.
+    sphere
+        Where surface measures are evaluated: an icosphere's level (6 has 40,962 points),
+        "fsaverage5", or by part a Surface or a file.
+    parts
+        Such as ``["left"]``. By default, those that most scans have.
+    workers, memory, executor
+        As for `Cohort.open`. They change no result.
+    """
+
+    def __init__(
+        self,
+        cohort: Cohort,
+        name: str,
+        formula: str = "1",
+        contrast: str | None = None,
+        *,
+        bandwidth: float = 1e-4,
+        degree: int | str = "auto",
+        correction: str = "permutation",
+        permutations: int = 5000,
+        seed: int = 0,
+        tail: str = "two-sided",
+        cluster_threshold: float = 0.001,
+        blocks: str | None = None,
+        whole_blocks: bool = False,
+        smoothness: float | str = "residuals",
+        space: str = "auto",
+        sphere: Any = 6,
+        parts: Sequence[str] | None = None,
+        workers: int | None = None,
+        memory: int | str | None = None,
+        executor: Any = None,
+    ) -> None:
+        if not isinstance(cohort, Cohort):
+            raise InputError(f"cohort is {cohort!r:.60}; give one from Cohort.open(path).")
+        given = Definition(
+            formula=formula,
+            contrast=contrast,
+            conditions=cohort._conditions,
+            bandwidth=bandwidth,
+            degree=degree,
+            correction=correction,
+            permutations=permutations,
+            seed=seed,
+            tail=tail,
+            cluster_threshold=cluster_threshold,
+            blocks=blocks,
+            whole_blocks=whole_blocks,
+            smoothness=smoothness,
+            space=space,
+            sphere=sphere,
+            parts=(parts,) if isinstance(parts, str) else tuple(parts or ()),
+        )
+        definition = checked_definition(cohort._archive, given)
+        self._cohort, self._limits = cohort, Resources.parse(workers, memory, executor)
+        self._context = Context(cohort._archive, identifier(name, "study's name"), definition)
+        rehearse(self._context)
+
+    @classmethod
+    def _stored(cls, cohort: Cohort, name: str, definition: Definition) -> Study:
+        """A stored definition opens even if today's cohort no longer suits it."""
+        study = cls.__new__(cls)
+        study._cohort, study._limits = cohort._view(definition.conditions), Resources()
+        study._context = Context(cohort._archive, name, definition)
+        return study
+
+    @property
+    def name(self) -> str:
+        return self._context.name
+
+    @property
+    def cohort(self) -> Cohort:
+        return self._cohort
+
+    @property
+    def formula(self) -> str:
+        return self._context.definition.formula
+
+    @property
+    def contrast(self) -> str | None:
+        return self._context.definition.contrast
+
+    @property
+    def definition(self) -> dict[str, Any]:
+        """Every setting, as it is stored."""
+        return self._context.definition.to_json()
+
+    def test(self, measure: Measure | str) -> Result:
+        """Test the contrast at every point of a measure, given as an object or by name."""
+        measure = self._measure(measure)
+        with self._running():
+            return Result(
+                self._context.archive, questions.contrast_map(self._context, measure), measure
+            )
+
+    def test_joint(self, *measures: Measure | str) -> Result:
+        """Hotelling's test of several measures at once; by default of density and thickness."""
+        return self.test(Joint(*map(self._measure, measures or ("density", "thickness"))))
+
+    def compare_vbm_thickness(
+        self,
+        vbm: Measure | str = "density",
+        thickness: Measure | str = "thickness",
+        *,
+        affine: Any = None,
+    ) -> Comparison:
+        """Test thickness, and density at every scale, and measure how the findings overlap.
+
+        ``vbm`` may name imported volumes. ``affine`` then leads from the cohort's common space to
+        theirs: a (4, 4) matrix, or "MNI152" from FreeSurfer's MNI305.
+        """
+        vbm, thickness = self._measure(vbm), self._measure(thickness)
+        if affine is not None:
+            if not isinstance(vbm, Maps):
+                raise InputError("affine is for imported volumes; give their name as vbm.")
+            vbm = replace(vbm, affine=affine)
+        with self._running():
+            key = comparison.compare(self._context, vbm, thickness)
+        return Comparison(self._context.archive, key)
+
+    def correlate_density_thickness(
+        self,
+        models: Sequence[str] = ("distance", "fraction"),
+        *,
+        scale: float = 0.0,
+        fwhm: float | None = 10.0,
+        thickness: Measure | str = "thickness",
+    ) -> Correlation:
+        """Correlate density with thickness within each scan, and across subjects at each point."""
+        names = [models] if isinstance(models, str) else list(dict.fromkeys(models))
+        densities = [Density(model, [scale], fwhm) for model in names]
+        with self._running():
+            key = density_thickness.correlate(self._context, densities, self._measure(thickness))
+        return Correlation(self._context.archive, key)
+
+    def correlate(
+        self, measure: Measure | str, other: Measure | str, *, between: str | None = None
+    ) -> Result:
+        """The partial correlation across subjects, with the formula's terms removed.
+
+        ``other`` is a column of the table, or a second measure. With a column, ``between`` (such as
+        ``"group: autism - control"``) tests the difference between two groups' correlations.
+        """
+        measure, context = self._measure(measure), self._context
+        with self._running():
+            if isinstance(other, str) and other in self._cohort.table:
+                key = questions.correlate_score(context, measure, other, between)
+                return Result(context.archive, key, measure)
+            other = self._measure(other)
+            if between is not None:
+                raise InputError("between compares correlations with a column of the table.")
+            key = questions.correlate_measures(context, measure, other)
+            return Result(context.archive, key, Joint(measure, other))
+
+    def values(
+        self, measure: Measure | str, scale: float | None = None
+    ) -> tuple[pd.DataFrame, dict[str, Floats]]:
+        """The scans, and by part their whole maps stacked on a first axis, NaN outside the region.
+
+        These are the very numbers that `test` uses. They are all held in memory.
+        """
+        with self._running():
+            return extraction.whole_maps(self._context, self._measure(measure), scale)
+
+    def regions(
+        self, measure: Measure | str, atlas: Atlas, scale: float | None = None
+    ) -> pd.DataFrame:
+        """A row per scan, and a column such as "left_precentral" with each region's mean."""
+        with self._running():
+            return extraction.region_means(self._context, self._measure(measure), atlas, scale)
+
+    def results(self, stale: bool | None = None) -> pd.DataFrame:
+        """This study's rows of `Cohort.results`."""
+        return self._cohort.results(study=self.name, stale=stale)
+
+    def rerun(self) -> list[Result | Comparison | Correlation]:
+        """Put every question that was put to this study again, on today's cohort.
+
+        What is unchanged is looked up, and the earlier results stay.
+        """
+        archive = self._context.archive
+        archive.refresh()
+        metas = [e.meta for e in archive.entries("result") if e.meta["study"] == self.name]
+        asked = {digest(meta["question"]): meta for meta in metas}
+        keys = []
+        with self._running():
+            for meta in asked.values():
+                if is_custom(meta["question"]):
+                    message = (
+                        f"{meta['measure']} is your own measure; run the script that defines it."
+                    )
+                    warnings.warn(message, MorphoWarning, stacklevel=2)
+                else:
+                    keys.append(repeating.ask(self._context, meta["question"]))
+        return [open_result(archive, key) for key in dict.fromkeys(keys)]
+
+    def report(self, path: str | os.PathLike[str], *, atlas: Atlas | None = None) -> Path:
+        """Write the study's stored results as one HTML file that works offline."""
+        from morpho.report.page import write_report
+
+        with self._running():
+            return write_report(self, path, atlas)
+
+    def _measure(self, measure: Measure | str) -> Measure:
+        if isinstance(measure, Measure):
+            return measure
+        ledger = self._context.archive.ledger()
+        maps, name = ledger.map_spaces, str(measure).rpartition(":")[2]
+        if name in maps and name in shortcuts() and any(row.scan for row in ledger.rows.values()):
+            raise InputError(
+                f"{name!r} names both imported maps and one of morpho's measures. Give "
+                f"morpho.Maps({name!r}) or morpho.{shortcuts()[name][0].__name__}()."
+            )
+        return as_measure(measure, maps, list(self._cohort.table.columns[2:]))
+
+    def _running(self) -> AbstractContextManager[None]:
+        return self._cohort._running(self._limits)
+
+    def __repr__(self) -> str:
+        return f"<Study {self.name}: {self.formula}; {self.contrast or 'no contrast'}>"
+
+    def _repr_html_(self) -> str:
+        settings = pd.Series({"name": self.name, **self.definition}, name="setting").to_frame()
+        return settings.to_html() + self.results().to_html(index=False, max_rows=20)
