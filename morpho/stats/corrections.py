@@ -14,7 +14,7 @@ from morpho.stats.domain import Domain
 from morpho.stats.field import Field
 from morpho.stats.permutation import permutation_p
 from morpho.stats.random_field import RandomField
-from morpho.stats.tails import count_tails
+from morpho.stats.tails import count_tails, toward, upper_tail
 
 RESAMPLED = ("permutation", "cluster", "cluster-mass", "tfce")
 RANDOM_FIELD = ("rft", "rft-cluster")
@@ -56,8 +56,15 @@ def apply(fields: Sequence[Field], domain: Domain, settings: Settings) -> Correc
     joint = adjust(fields, settings)
     within = joint if len(fields) == 1 else [adjust([field], settings)[0] for field in fields]
     method, warnings, details = explain(fields, domain, settings)
+    if (df := fields[0].notes["tail_df"]) and correction in (*RANDOM_FIELD, "fdr"):
+        method += f" The z map was referred to a t of equal kurtosis ({df:.0f} degrees of freedom)."
     if not any(field.n_tested for field in fields):
         warnings = ["No point could be tested: all are constant, missing or fitted exactly."]
+    elif settings.get("whole_blocks"):
+        warnings.append(
+            "Standard errors and uncorrected p-values take no account of the blocks, and may be "
+            "too small. Only p-values corrected by permutation allow for them."
+        )
     elif "blocks" in settings and correction not in RESAMPLED:
         warnings.append(
             f"The correction {correction!r} does not use exchangeability blocks. If scans in a "
@@ -94,7 +101,7 @@ def _by_peak_theory(fields: Sequence[Field], settings: Settings) -> list[Floats]
     # Nearly all points get 1, so find where that begins, and work out only the others.
     levels = 0.5 ** np.arange(24)
     cutoff = levels[chance(levels) == 1].min(initial=1)
-    p = np.array([field.p for field in fields])
+    p = np.array([_tail_p(field, settings) for field in fields])
     live = p < cutoff
     adjusted = np.where(np.isnan(p), np.nan, 1.0)
     adjusted[live] = chance(p[live])
@@ -117,7 +124,7 @@ def _by_cluster_theory(fields: Sequence[Field], settings: Settings) -> list[Floa
 def _by_false_discovery(fields: Sequence[Field], settings: Settings) -> list[Floats]:
     from statsmodels.stats.multitest import fdrcorrection
 
-    p = np.array([field.p for field in fields])
+    p = np.array([_tail_p(field, settings) for field in fields])
     tested = ~np.isnan(p)
     if tested.any():
         p[tested] = fdrcorrection(p[tested])[1]
@@ -128,10 +135,18 @@ def _unchanged(fields: Sequence[Field], settings: Settings) -> list[Floats]:
     return [field.p.copy() for field in fields]
 
 
+def _tail_p(field: Field, settings: Settings) -> Floats:
+    """The uncorrected p, made accurate in the far tail, where an approximate z gives too little."""
+    if not (df := field.notes["tail_df"]):
+        return field.p
+    t = toward(field.stat, settings["tail"]) * np.sqrt(df / (df - 2))
+    return count_tails("t", settings["tail"]) * upper_tail(t, "t", df)
+
+
 def _theory(field: Field) -> RandomField:
     return RandomField(
-        field.kind,
-        float(np.nanmedian(field.df)),
+        "t" if field.notes["tail_df"] else field.kind,
+        field.notes["tail_df"] or float(np.nanmedian(field.df)),
         tuple(_present(field.resels)),
         field.n_tested,
         field.df_numerator,

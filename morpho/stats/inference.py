@@ -123,6 +123,12 @@ def _resampler(model: Model, inference: Inference) -> Resampler | None:
         raise InputError(
             f"blocks has {len(inference.blocks)} entries for {model.n_scans} scans; give one each."
         )
+    if inference.whole_blocks and inference.correction not in (*RESAMPLED, "none"):
+        raise DesignError(
+            f"The correction {inference.correction!r} treats scans as independent, but "
+            "whole_blocks says that those of one block are not, so its p-values would be too "
+            "small. Correct by permutation, or replace the blocks by a random intercept."
+        )
     if inference.correction not in RESAMPLED:
         return None
     return model.resampler(
@@ -151,7 +157,7 @@ def analyse(
         resampler, stream = _resampler(model, inference), Stream(measures, model.footprint)
         smooth = inference.correction in RANDOM_FIELD
         field, residuals = fit_field(model, stream, inference.tail, smooth and not inference.fwhm)
-        field = replace(field, notes={"settings": inference.settings()})
+        field = replace(field, notes={"settings": inference.settings(), "tail_df": model.tail_df})
         if resampler is not None:
             return _with_null(field, resampler, stream, domain, inference)
         if smooth:

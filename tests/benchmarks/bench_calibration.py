@@ -1,9 +1,10 @@
-"""Family-wise error rates at 0.05 in simulated null studies. It takes about ten CPU-minutes.
+"""Family-wise error rates at 0.05 in simulated null studies. It takes ten to fifteen CPU-minutes.
 
 Set MORPHO_NULL_STUDIES for another number of studies per cell than 1,000.
 """
 
 import os
+from functools import partial
 
 from morpho.runtime.resources import Resources
 from morpho.runtime.threads import running
@@ -27,37 +28,24 @@ def run():
     low, high = null.binomial_interval(studies)
     print(f"{studies} studies a cell; 95 % of exact tests give {low:.3f} to {high:.3f}")
     surface, volume = null.surface(), null.volume()
+    rates = partial(null.error_rates, studies=studies)
 
-    def row(name, rates):
-        marks = [
-            f"{rate:.3f}{' ↑' if rate > high else ' ↓' if rate < low else ''}" for rate in rates
-        ]
+    def row(name, cells):
+        marks = [f"{rate:.3f}{' ↑' * int(rate > high)}{' ↓' * int(rate < low)}" for rate in cells]
         print(f"| {name} | {' | '.join(marks)} |", flush=True)
+
+    def one_scale(correction, **options):
+        return [rates(null.one_scale, each, correction, **options)[0] for each in (surface, volume)]
 
     with running(Resources(workers=1)):  # the studies are too small to share among threads
         print("| Design | permutation | rft |")
         for name, simulate in DESIGNS.items():
-            row(
-                name,
-                [
-                    null.error_rates(simulate, surface, c, studies)[0]
-                    for c in ("permutation", "rft")
-                ],
-            )
+            allowed = ["permutation"] if simulate is null.families else ["permutation", "rft"]
+            row(name, [rates(simulate, surface, correction)[0] for correction in allowed])
         print("| Correction | Surface | Volume | 11 scales | Best of 11, corrected for one |")
         for correction in CORRECTIONS[:-1]:
-            single = [
-                null.error_rates(null.one_scale, r, correction, studies)[0]
-                for r in (surface, volume)
-            ]
             row(
                 correction,
-                [*single, *null.error_rates(null.eleven_scales, surface, correction, studies)],
+                [*one_scale(correction), *rates(null.eleven_scales, surface, correction)],
             )
-        lenient = [
-            null.error_rates(
-                null.one_scale, region, "rft-cluster", studies, cluster_threshold=0.01
-            )[0]
-            for region in (surface, volume)
-        ]
-        row("rft-cluster, formed at p < 0.01", lenient)
+        row("rft-cluster, formed at p < 0.01", one_scale("rft-cluster", cluster_threshold=0.01))

@@ -25,9 +25,11 @@ def test_tfce_holds_its_level_on_a_volume():
     assert LOW <= null.error_rates(null.one_scale, null.volume(4), "tfce", STUDIES, 19)[0] <= HIGH
 
 
-@pytest.mark.parametrize("region", [null.surface, null.volume])
-def test_random_field_peaks_do_not_exceed_their_level(region):
-    assert 0 < null.error_rates(null.one_scale, region(), "rft", STUDIES)[0] <= HIGH
+@pytest.mark.parametrize(
+    ("simulate", "region"), [(null.one_scale, null.volume), (null.shared_correlation, null.surface)]
+)
+def test_random_field_peaks_do_not_exceed_their_level(simulate, region):
+    assert 0 < null.error_rates(simulate, region(), "rft", STUDIES)[0] <= HIGH
 
 
 def test_the_best_of_eleven_scales_needs_a_joint_correction():

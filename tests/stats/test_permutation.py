@@ -9,7 +9,12 @@ from scipy import stats
 
 from morpho.errors import DesignError
 from morpho.stats.inference import Inference, analyse, check, correct
-from morpho.stats.models import CorrelationModel, HotellingModel, LinearModel
+from morpho.stats.models import (
+    CorrelationDifferenceModel,
+    CorrelationModel,
+    HotellingModel,
+    LinearModel,
+)
 from morpho.stats.relabelling import Plan, Shuffles
 from morpho.stats.tfce import tfce
 from tests.stats import references as plain
@@ -212,6 +217,8 @@ def test_blocks_that_cannot_test_the_contrast_are_refused():
         check(between, Inference(blocks=families))
     with pytest.raises(DesignError, match="Permute within blocks"):
         check(within, Inference(blocks=families, whole_blocks=True))
+    with pytest.raises(DesignError, match="treats scans as independent"):
+        check(between, Inference("rft", blocks=families, whole_blocks=True))
     check(between, Inference(blocks=families, whole_blocks=True))
     check(within, Inference(blocks=families))
 
@@ -220,3 +227,53 @@ def test_a_mean_of_families_flips_whole_families():
     values, domain = np.random.default_rng(1).normal(size=(13, 5)), plain.scattered(5)
     result = corrected(LinearModel(np.ones((13, 1)), [[1]]), values, domain, blocks=BLOCKS)
     assert result.details["relabellings"] == 2**6
+
+
+@pytest.mark.parametrize("tail", SIGNS)
+def test_correlation_difference_by_every_regrouping(tail):
+    """With an intercept alone, BLUS residuals have a closed form; the first scan is the base."""
+    rng, domain = np.random.default_rng(10), plain.scattered(5)
+    score = rng.normal(size=(11, 1))
+    values = rng.normal(size=(11, 5)) + score
+
+    def standardised(columns):
+        parts = [stats.zscore(part, ddof=1) for part in np.split(columns, [5])]
+        return np.vstack([part[1:] - part[0] / (1 + len(part) ** 0.5) for part in parts])
+
+    def fisher(x, y):
+        return np.arctanh((x * y).sum(0) / np.sqrt((x * x).sum(0) * (y * y).sum(0)))
+
+    x, y = standardised(values), standardised(score)
+    maps = np.array([fisher(x[o[:4]], y[o[:4]]) - fisher(x[o[4:]], y[o[4:]]) for o in splits(9, 4)])
+    model = CorrelationDifferenceModel(np.empty((11, 0)), score[:, 0], np.arange(11) < 5)
+    expected = exact_p(np.max([sign * maps for sign in SIGNS[tail]], axis=0))
+    assert_allclose(corrected(model, values, domain, tail=tail).p_corrected[0], expected)
+
+
+@pytest.mark.parametrize("correction", ["permutation", "tfce"])
+def test_hotelling_of_one_measure_is_the_two_sided_t_test(correction):
+    domain, rng = plain.small_mesh(3), np.random.default_rng(11)
+    matrix, values = rng.normal(size=(12, 3)), plain.smooth_noise(rng, 12, domain)
+    hotelling, linear = (
+        analyse(kind(matrix, [[1, 0, 0]]), [values], domain, Inference(correction, 70)).null
+        for kind in (HotellingModel, LinearModel)
+    )
+    assert (hotelling >= linear * (1 - 1e-4)).all()  # F lets neighbours of opposite sign join
+    if correction == "permutation":
+        assert_allclose(hotelling, linear, rtol=1e-4)
+
+
+def test_hotelling_of_three_measures_with_covariates():
+    rng = np.random.default_rng(12)
+    matrix, values = (
+        np.column_stack([rng.normal(size=(12, 3)), np.ones(12)]),
+        rng.normal(size=(3, 12, 1)),
+    )
+    model, domain = HotellingModel(matrix, [[1, 0, 0, 0]]), plain.scattered(1)
+    residuals = plain.residualise(values[:, :, 0].T, matrix[:, 1:])
+    expected = []
+    for order in Shuffles(Plan(20, 0), matrix).batch(0):
+        full, reduced = (plain.residualise(residuals, m[order]) for m in (matrix, matrix[:, 1:]))
+        expected.append((np.linalg.det(reduced.T @ reduced) / np.linalg.det(full.T @ full) - 1) * 2)
+    field = analyse(model, list(values), domain, Inference(permutations=20))
+    assert_allclose(field.null**2, expected, rtol=1e-3)

@@ -36,6 +36,21 @@ def test_peak_p_of_the_published_examples(resels, df, height, expected):
     assert_allclose(p, expected, rtol=2.5e-3)
 
 
+@pytest.mark.parametrize(
+    ("field", "heights", "expected"),
+    [
+        (("t", 20, 1, 1), [6, 7], [0.074956, 0.013899]),
+        (("F", 20, 3, 1), [20, 30], [0.104490, 0.008386]),
+        (("F", 18, 3, 3), [25, 35], [0.067339, 0.009329]),
+    ],
+)
+def test_peak_p_equals_what_brainstat_gave(field, heights, expected):
+    """From `stat_threshold` of BrainStat 0.7.0, which interpolates in a table."""
+    kind, df, rank, directions = field
+    theory = RandomField(kind, df, (1, 20, 150, 300), np.inf, rank, directions)
+    assert_allclose(theory.euler(np.array(heights, float)), expected, rtol=3e-3)
+
+
 @pytest.mark.parametrize("dimension", range(4))
 def test_densities_agree_where_their_fields_coincide(dimension):
     t = np.array([2.0, 3.5, 6.0])
@@ -83,8 +98,8 @@ def test_resels_of_known_shapes():
         assert_allclose(resels, [1, np.pi, 2 * np.pi], rtol=2e-3)
 
 
-@pytest.mark.parametrize("scans", [10, 200])
-def test_residuals_give_the_smoothness_of_the_noise(scans):
+@pytest.mark.parametrize(("scans", "tolerance"), [(10, 0.1), (200, 0.03)])
+def test_residuals_give_the_smoothness_of_the_noise(scans, tolerance):
     rng, domain = np.random.default_rng(0), Domain.lattice(np.ones((24,) * 3, bool), (2, 2, 2))
     sigma = 10 / 2 / np.sqrt(8 * np.log(2))
     white = rng.standard_normal((scans, 24, 24, 24), np.float32)
@@ -94,7 +109,7 @@ def test_residuals_give_the_smoothness_of_the_noise(scans):
     values = values * rng.uniform(1, 9, 24**3) + rng.normal(size=24**3)  # neither is noise
     inference = Inference("rft")
     field = analyse(LinearModel(np.ones((scans, 1)), [[1]]), values, domain, inference)
-    assert_allclose(correct([field], domain, inference).details["fwhm"], 10, rtol=0.07)
+    assert_allclose(correct([field], domain, inference).details["fwhm"], 10, rtol=tolerance)
 
 
 def test_fixed_smoothness_repeats_the_papers():

@@ -17,6 +17,7 @@ from morpho.stats.tails import critical_value, toward
 # Null statistics are raised by this much, as correlations, which is some ten times their rounding
 # error in single precision. A relabelling that ties with the observed one then always counts.
 SLACK = 1e-5
+TILE = 256  # points whose products with one batch of relabellings stay in the cache
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class Model(ABC):
     directions: int = (
         1  # the dimension of a vector over whose directions the statistic is a maximum
     )
+    tail_df: float | None = None  # for an approximate z: the df of a t with as heavy a tail
     roughness: float = 1.0  # of the statistic map, as a multiple of one residual map's
 
     @property
@@ -110,6 +112,24 @@ class Resampler(ABC):
         return value**0.5 if model.kind == "F" else value
 
 
+class CorrelationResampler(Resampler):
+    """For statistics that rise with a partial correlation, so that only maxima need converting."""
+
+    @abstractmethod
+    def correlations(self, prepared: Any, drawn: Any) -> Floats:
+        """(batch, m) partial correlations, or multiple ones for F."""
+
+    def heights(self, prepared: Any, drawn: Any) -> Floats:
+        return self._heights_of(self.correlations(prepared, drawn))
+
+    def maxima(self, prepared: Any, drawn: Any, tail: str) -> Floats:
+        largest = toward(self.correlations(prepared, drawn), tail).max(axis=1, initial=0)
+        return self._heights_of(largest.astype(np.float64))
+
+    def _heights_of(self, correlations: Floats) -> Floats:
+        return height_of(correlations, self._tested.df / self._tested.df_numerator)
+
+
 def height_of(correlation: Floats, df_ratio: float) -> Floats:
     """Heights for partial correlations, with slack; `df_ratio` is df over the numerator's df."""
     size = np.abs(correlation) + SLACK
@@ -137,3 +157,11 @@ def unit_residuals(values: Floats, basis: Floats) -> Floats:
     residuals = residuals_of(values, basis)
     residuals /= np.sqrt(squares(residuals))
     return residuals
+
+
+def tiled(columns: Floats) -> Floats:
+    """(n, m) columns as (n_tiles, n, TILE) in single precision, padded with zeros."""
+    n, m = columns.shape
+    padded = np.zeros((n, -(-m // TILE) * TILE), np.float32)
+    padded[:, :m] = columns
+    return np.ascontiguousarray(padded.reshape(n, -1, TILE).swapaxes(0, 1))

@@ -10,17 +10,19 @@ import numpy as np
 from morpho.arrays import Bools, Floats, Ints
 from morpho.errors import DesignError
 from morpho.stats.models.base import (
+    CorrelationResampler,
     Fit,
     Model,
     Resampler,
     above,
-    height_of,
     residuals_of,
     squares,
+    tiled,
     unit_residuals,
 )
 from morpho.stats.models.partition import checked_matrix, moving_span, require_df, span
 from morpho.stats.relabelling import Plan, Shuffles, untestable
+from morpho.stats.tails import toward
 
 _NEARLY_ONE = 1 - 1e-13  # a correlation beyond this is perfect, and has no finite statistic
 
@@ -64,10 +66,10 @@ class CorrelationModel(Model):
         return Fit(r / se, r, se, r, [first, second])
 
     def resampler(self, plan: Plan) -> Resampler:
-        return _Repairing(self, plan)
+        return _Rematching(self, plan)
 
 
-class _Repairing(Resampler):
+class _Rematching(CorrelationResampler):
     """Freedman–Lane with the second measure as the tested column, another at every point."""
 
     def __init__(self, model: CorrelationModel, plan: Plan) -> None:
@@ -78,20 +80,21 @@ class _Repairing(Resampler):
         self._basis = model.basis
         self._moving = moving_span(model.basis, shuffles).astype(np.float32)
 
-    def prepare(self, measures: Sequence[Floats]) -> Floats:
-        return np.array([unit_residuals(values, self._basis) for values in measures], np.float32)
+    def prepare(self, measures: Sequence[Floats]) -> tuple[Floats, Floats, int]:
+        first, second = (tiled(unit_residuals(values, self._basis)) for values in measures)
+        return first, second, measures[0].shape[1]
 
     def draw(self, batch: int) -> tuple[Ints, Floats]:
-        return self.relabellings.batch(batch), self.relabellings.apply(self._moving, batch)
+        orders = self.relabellings.batch(batch)
+        return orders, np.ascontiguousarray(self._moving[orders].swapaxes(1, 2))
 
-    def heights(self, prepared: Floats, drawn: tuple[Ints, Floats]) -> Floats:
-        from morpho.stats.models.kernels import paired_products
+    def correlations(
+        self, prepared: tuple[Floats, Floats, int], drawn: tuple[Ints, Floats]
+    ) -> Floats:
+        from morpho.stats.models.kernels import paired_correlations
 
-        orders, nuisance = drawn
-        refitted = nuisance @ prepared[0]
-        left = np.maximum(1 - 1e-6 - np.einsum("cbm,cbm->bm", refitted, refitted), 1e-7)
-        r = paired_products(prepared[0], prepared[1], orders) / np.sqrt(left)
-        return height_of(r, self._tested.df)
+        first, second, m = prepared
+        return paired_correlations(first, second, *drawn)[:, :m]
 
 
 class _Group:
@@ -118,7 +121,9 @@ class _Group:
         """
         from scipy.linalg import qr
 
-        kept = np.sort(qr(self.basis.T, mode="r", pivoting=True)[1][self.basis.shape[1] :])
+        # Ties between scans go to the earlier one, and not to the platform's rounding.
+        graded = self.basis.T * np.linspace(1, 1 - 1e-6, len(self.rows))
+        kept = np.sort(qr(graded, mode="r", pivoting=True)[1][self.basis.shape[1] :])
         axes, values, _ = np.linalg.svd(self.basis[kept], full_matrices=False)
         return kept, axes, 1 / np.sqrt(1 - values**2) - 1
 
@@ -147,7 +152,10 @@ class CorrelationDifferenceModel(Model):
             _Group(np.flatnonzero(members), nuisance, score, name)
             for members, name in [(first, "first"), (~first, "second")]
         ]
-        self.spread = sum(1 / (group.df - 2) for group in self.groups) ** 0.5
+        variances = np.array([1 / (group.df - 2) for group in self.groups])
+        self.spread = float(variances.sum() ** 0.5)
+        # Fisher's z has a fourth cumulant of about 2 variance³; t has a kurtosis of 6 / (df − 4).
+        self.tail_df = float(4 + 3 * variances.sum() ** 2 / (variances**3).sum())
 
     def fit(self, measures: Sequence[Floats], floors: Sequence[Floats], smoothness: bool) -> Fit:
         noise = np.empty_like(measures[0])
@@ -195,20 +203,30 @@ class _Regrouping(Resampler):
             parts.append((unit[kept] + (axes * gains) @ (axes.T @ unit[kept])) * group.df**0.5)
         return np.concatenate(parts)
 
-    def prepare(self, measures: Sequence[Floats]) -> tuple[Floats, Floats]:
+    def prepare(self, measures: Sequence[Floats]) -> Floats:
         values = self._standardise(
             [unit_residuals(measures[0][group.rows], group.basis) for group, *_ in self._groups]
         )
-        return values * self._score, values * values
+        return np.stack([values * self._score, values * values])
 
     def draw(self, batch: int) -> Floats:
-        first = self.relabellings.apply(self._first, batch)[0]
-        return np.stack([first, 1 - first])
+        return self.relabellings.apply(self._first, batch)[0]
 
-    def heights(self, prepared: tuple[Floats, Floats], drawn: Floats) -> Floats:
-        variances = (drawn @ prepared[1]) * (drawn @ self._score**2)
-        r = (drawn @ prepared[0]) / np.sqrt(np.maximum(variances, 1e-300))
-        first, second = np.clip(r, -_NEARLY_ONE, _NEARLY_ONE, out=r)
-        odds = (1 + first) * (1 - second) / ((1 - first) * (1 + second))
+    def heights(self, prepared: Floats, drawn: Floats) -> Floats:
+        return self._heights_of(self._odds(prepared, drawn))
+
+    def maxima(self, prepared: Floats, drawn: Floats, tail: str) -> Floats:
+        odds = self._odds(prepared, drawn)
+        extremes = self._heights_of(np.array([odds.min(axis=1), odds.max(axis=1)]))
+        return toward(extremes, tail).max(axis=0, initial=0)
+
+    def _odds(self, prepared: Floats, drawn: Floats) -> Floats:
+        from morpho.stats.models.kernels import correlation_odds
+
+        score = self._score[:, 0] ** 2
+        sums = (drawn @ prepared, prepared.sum(axis=1), drawn @ score, (1 - drawn) @ score)
+        return correlation_odds(*sums, _NEARLY_ONE)
+
+    def _heights_of(self, odds: Floats) -> Floats:
         z = np.log(odds) / (2 * self._spread)
         return z * (1 + 1e-6) + np.copysign(1e-9, z)

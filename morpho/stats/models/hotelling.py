@@ -9,7 +9,16 @@ import numpy as np
 
 from morpho.arrays import Floats
 from morpho.errors import DesignError
-from morpho.stats.models.base import Fit, Model, Resampler, above, height_of, residuals_of, squares
+from morpho.stats.models.base import (
+    TILE,
+    CorrelationResampler,
+    Fit,
+    Model,
+    Resampler,
+    above,
+    residuals_of,
+    squares,
+)
 from morpho.stats.models.partition import Partition, require_df
 from morpho.stats.relabelling import Plan
 
@@ -78,7 +87,7 @@ def _whiten(
     return white, estimates
 
 
-class _VectorFreedmanLane(Resampler):
+class _VectorFreedmanLane(CorrelationResampler):
     """Relabels whole vectors. With whitened residuals, R² = aᵀ (I − BᵀB)⁻¹ a."""
 
     def __init__(self, model: HotellingModel, plan: Plan) -> None:
@@ -92,24 +101,14 @@ class _VectorFreedmanLane(Resampler):
         return np.array(_whiten(residuals, zeros, list(zeros))[0], np.float32)
 
     def draw(self, batch: int) -> Floats:
-        return self.relabellings.apply(self._weights, batch)
+        return np.ascontiguousarray(self.relabellings.apply(self._weights, batch).swapaxes(0, 1))
 
-    def heights(self, prepared: Floats, drawn: Floats) -> Floats:
-        products = [drawn @ white for white in prepared]  # (columns, batch, m) each
-        tested, count = [each[0] for each in products], len(products)
-        left = {
-            (i, j): (i == j) * (1 - 1e-6)
-            - np.einsum("cbm,cbm->bm", products[i][1:], products[j][1:])
-            for i in range(count)
-            for j in range(i, count)
-        }
-        explained = np.zeros_like(tested[0])
-        for i in range(count):  # Gaussian elimination, for all relabellings and points at once
-            pivot = np.maximum(left[i, i], 1e-7)
-            explained += tested[i] ** 2 / pivot
-            for j in range(i + 1, count):
-                factor = left[i, j] / pivot
-                tested[j] -= factor * tested[i]
-                for k in range(j, count):
-                    left[j, k] -= factor * left[i, k]
-        return height_of(np.sqrt(explained), self._tested.df / count)
+    def correlations(self, prepared: Floats, drawn: Floats) -> Floats:
+        from morpho.stats.models.kernels import multiple_correlations
+
+        batch, columns, n_scans = drawn.shape
+        parts = []
+        for start in range(0, prepared.shape[2], TILE):
+            products = drawn.reshape(-1, n_scans) @ prepared[:, :, start : start + TILE]
+            parts.append(multiple_correlations(products.reshape(len(prepared), batch, columns, -1)))
+        return np.hstack(parts)

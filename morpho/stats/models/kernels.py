@@ -1,4 +1,4 @@
-"""Compiled inner loops of the permutation tests, in single precision.
+"""Compiled inner loops of the permutation tests, mostly in single precision.
 
 `tiles` is (n_tiles, n_scans, width): residuals of the nuisance model, each of length 1. `weights`
 is (batch, k, n_scans): relabelled orthonormal columns, the `rank` tested ones first. With a and b
@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 from numba import njit
 
-from morpho.arrays import Floats
+from morpho.arrays import Floats, Ints
 
 _WHOLE = np.float32(1 - 1e-6)  # a residual's squared length, rounded down
 _LEAST = np.float32(1e-7)
@@ -99,13 +99,81 @@ def linear_heights(
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def paired_products(first: Floats, second: Floats, orders: np.ndarray) -> Floats:
-    """(batch, m) products of each column of `first` with that of `second`, its rows reordered."""
-    products = np.zeros((len(orders), first.shape[1]), np.float32)
-    for index in range(len(orders)):
-        total = products[index]
-        for scan in range(len(first)):
-            own, other = first[scan], second[orders[index, scan]]
-            for point in range(len(total)):
-                total[point] += own[point] * other[point]
-    return products
+def paired_correlations(first: Floats, second: Floats, orders: Ints, nuisance: Floats) -> Floats:
+    """(batch, n_tiles * width) partial correlations of two sets of tiles, the second reordered.
+
+    `nuisance` is (batch, k, n_scans): the nuisance columns in the same orders.
+    """
+    (batch, k, n), width = nuisance.shape, first.shape[2]
+    correlations = np.zeros((batch, len(first), width), np.float32)
+    refitted, left = np.empty((batch * k, width), np.float32), np.full(width, _WHOLE)
+    for tile in range(len(first)):
+        own, other = first[tile], second[tile]
+        if k:
+            np.dot(nuisance.reshape(batch * k, n), own, refitted)
+        for index in range(batch):
+            total = correlations[index, tile]
+            for scan in range(n):
+                partner = np.uint32(orders[index, scan])
+                for point in range(width):
+                    total[point] += own[scan, point] * other[partner, point]
+            _remainder(refitted, index * k, (index + 1) * k, left)
+            for point in range(width):
+                total[point] /= np.sqrt(max(left[point], _LEAST))
+    return correlations.reshape(batch, len(first) * width)
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def multiple_correlations(products: Floats) -> Floats:
+    """(batch, m) roots of aᵀ (I − BᵀB)⁻¹ a, by Gaussian elimination at all points at once.
+
+    `products` is (n_measures, batch, k, m): a, then the rows of B. It is overwritten.
+    """
+    count, batch, k, m = products.shape
+    explained, left = np.zeros((batch, m), np.float32), np.empty((count, count, m), np.float32)
+    for index in range(batch):
+        for i in range(count):
+            for j in range(i, count):
+                for point in range(m):
+                    left[i, j, point] = _WHOLE if i == j else _ZERO
+                for row in range(1, k):
+                    own, other = products[i, index, row], products[j, index, row]
+                    for point in range(m):
+                        left[i, j, point] -= own[point] * other[point]
+        for i in range(count):
+            tested, inverse = products[i, index, 0], left[i, i]
+            for point in range(m):
+                inverse[point] = np.float32(1) / max(inverse[point], _LEAST)
+                explained[index, point] += tested[point] * tested[point] * inverse[point]
+            for j in range(i + 1, count):
+                _eliminate(products[j, index, 0], left[i, j], inverse, tested)
+                for later in range(j, count):
+                    _eliminate(left[j, later], left[i, j], inverse, left[i, later])
+    return np.sqrt(explained)
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _eliminate(target: Floats, entry: Floats, inverse: Floats, source: Floats) -> None:
+    for point in range(len(target)):
+        target[point] -= entry[point] * inverse[point] * source[point]
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def correlation_odds(
+    sums: Floats, totals: Floats, first_score: Floats, second_score: Floats, limit: float
+) -> Floats:
+    """(batch, m) values of exp(2 (artanh r₁ − artanh r₂)), in double precision.
+
+    `sums` (2, batch, m) holds the first group's products and squares, and `totals` (2, m) both
+    groups'. The scores are (batch,) sums of squares. Correlations are kept within ±`limit`.
+    """
+    odds = np.empty(sums.shape[1:])
+    for index in range(len(odds)):
+        for point in range(odds.shape[1]):
+            product, square = sums[0, index, point], sums[1, index, point]
+            first = product / np.sqrt(max(square * first_score[index], 1e-100))
+            product, square = totals[0, point] - product, totals[1, point] - square
+            second = product / np.sqrt(max(square * second_score[index], 1e-100))
+            first, second = min(max(first, -limit), limit), min(max(second, -limit), limit)
+            odds[index, point] = (1 + first) * (1 - second) / ((1 - first) * (1 + second))
+    return odds

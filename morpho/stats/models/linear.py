@@ -16,11 +16,11 @@ from morpho.stats.models.base import (
     height_of,
     residuals_of,
     squares,
+    tiled,
+    unit_residuals,
 )
 from morpho.stats.models.partition import Partition
 from morpho.stats.relabelling import Plan
-
-_TILE = 256  # points whose products with one batch of relabellings stay in the cache
 
 
 class LinearModel(Model):
@@ -71,12 +71,7 @@ class _FreedmanLane(Resampler):
         self._df_ratio = model.df / model.df_numerator
 
     def prepare(self, measures: Sequence[Floats]) -> tuple[Floats, int]:
-        residuals = residuals_of(measures[0], self._nuisance)
-        residuals /= np.sqrt(squares(residuals))
-        n, m = residuals.shape
-        padded = np.zeros((n, -(-m // _TILE) * _TILE), np.float32)
-        padded[:, :m] = residuals
-        return np.ascontiguousarray(padded.reshape(n, -1, _TILE).swapaxes(0, 1)), m
+        return tiled(unit_residuals(measures[0], self._nuisance)), measures[0].shape[1]
 
     def draw(self, batch: int) -> Floats:
         return np.ascontiguousarray(self.relabellings.apply(self._weights, batch).swapaxes(0, 1))
