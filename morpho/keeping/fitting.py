@@ -80,7 +80,8 @@ def fitted_item(scan: Incoming, options: FitOptions, replaces: ScanEntry | None)
         "aliases": list(scan.aliases),
         "flags": scan_flags({n: p.coefficients for n, p in parts.items()}, scan.affine, scan.space),
     }
-    return scan_item(meta, parts, scan.affine, {**scan.provenance, "computed_spheres": computed})
+    provenance = {"simulated": False, **scan.provenance, "computed_spheres": computed}
+    return scan_item(meta, parts, scan.affine, provenance)
 
 
 def _fit(name: str, meshes: Meshes, options: FitOptions) -> FittedPart:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -75,7 +76,8 @@ def described_scan(scan: Any, space: str, template: str | None) -> Incoming:
     visit, cortex, affine, covariates = (
         getattr(scan, name, None) for name in ("visit", "cortex", "affine", "covariates")
     )
-    return given_scan(scan.subject, visit, scan.parts, cortex, affine, covariates, space, template)
+    found = given_scan(scan.subject, visit, scan.parts, cortex, affine, covariates, space, template)
+    return replace(found, provenance={"simulated": bool(getattr(scan, "simulated", False))})
 
 
 def checked_affine(affine: Any) -> Floats:

@@ -186,6 +186,12 @@ def _hashes(files: ScanFiles) -> dict[str, str]:
     return {role: file_hash(path) for role, path in files.files.items()}
 
 
+def _is_simulated(files: ScanFiles) -> bool:
+    """The simulator signs each surface that it writes, so the mark survives copying."""
+    with open(files.files[f"{files.parts[0]}/white"], "rb") as stream:
+        return stream.read(64)[3:].startswith(b"simulated by morpho")
+
+
 def _read(files: ScanFiles, hashes: dict[str, str], stamp: str) -> Incoming:
     from morpho.io.layouts.loading import load_scan
 
@@ -206,6 +212,7 @@ def _read(files: ScanFiles, hashes: dict[str, str], stamp: str) -> Incoming:
             for role, path in files.files.items()
         },
         "notes": list(files.notes),
+        "simulated": _is_simulated(files),
     }
     return Incoming(
         files.subject,

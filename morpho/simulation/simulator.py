@@ -41,6 +41,8 @@ class SimulatedScan:
     affine : (4, 4) array
         From scanner space to the common space.
     covariates : dict
+    simulated : bool
+        Goes into the stored scan's provenance, so that reports say so.
     """
 
     subject: str
@@ -49,6 +51,7 @@ class SimulatedScan:
     cortex: dict[str, Bools]
     affine: Floats
     covariates: dict[str, Any]
+    simulated: bool = True
 
     def __repr__(self) -> str:
         return f"<SimulatedScan {f'{self.subject} {self.visit}'.strip()}: {', '.join(self.parts)}>"
