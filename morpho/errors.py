@@ -42,8 +42,9 @@ def unknown(what: str, name: object, known: Iterable[object]) -> str:
     from difflib import get_close_matches
 
     names = [str(each) for each in known]
-    nearest = get_close_matches(str(name), names, n=1)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    folded = {each.casefold(): each for each in names}
+    nearest = get_close_matches(str(name).casefold(), list(folded), n=1)
+    hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
     choices = f"There are: {listing(names)}." if names else "There are none yet."
     return f"There is no {what} {name!r}.{hint} {choices}"
 

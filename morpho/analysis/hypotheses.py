@@ -13,7 +13,7 @@ from morpho.archive.definitions import Definition
 from morpho.arrays import Floats
 from morpho.errors import DesignError, listing
 from morpho.measures.base import Measure
-from morpho.stats.contrast import parse_contrast
+from morpho.stats.contrast import Contrast, parse_contrast
 from morpho.stats.design import Design, build_design, require_independent
 from morpho.stats.design_factors import level_label
 from morpho.stats.field import Field
@@ -52,6 +52,31 @@ def _aliasing(design: Design) -> list[str]:
     return [f"These design columns are collinear with others: {listing(design.aliased)}."]
 
 
+def _missing_slope(design: Design, contrast: str, table: pd.DataFrame) -> list[str]:
+    tests_time = "years" in design.variables and "years" in contrast
+    if design.groups is None or design.slopes is not None or not tests_time:
+        return []
+    if table["subject"].value_counts().max() < 3:
+        return []
+    return [
+        "The model gives all subjects one slope. If their slopes differ, uncorrected, FDR and "
+        "random field p-values are too small; use (1 + years | subject)."
+    ]
+
+
+def _effect_units(measure: Measure, design: Design, contrast: Contrast) -> str:
+    """The measure's units, per unit of each covariate whose slope is tested."""
+    named = contrast.text.lstrip("-").partition(": ")[0].replace("`", "").split(":")
+    slopes = [
+        "per year" if factor.name == "years" else f"per unit of {factor.name}"
+        for factor in design.factors
+        if factor.name in named
+        and not factor.categorical
+        and not (contrast.levels and factor.variables == [contrast.variable])
+    ]
+    return " ".join([measure.units, *slopes]).strip()
+
+
 def contrast_test(definition: Definition, measure: Measure, table: pd.DataFrame) -> Hypothesis:
     """The study's own contrast."""
     if definition.contrast is None:
@@ -61,7 +86,7 @@ def contrast_test(definition: Definition, measure: Measure, table: pd.DataFrame)
     design = build_design(table, definition.formula)
     require_independent(design, table, definition.formula)
     contrast = parse_contrast(design, definition.contrast)
-    direction, units = contrast.describe(measure.label), measure.units
+    direction = contrast.describe(measure.label)
     model: Model
     if measure.components > 1:
         if design.groups is not None:
@@ -81,10 +106,6 @@ def contrast_test(definition: Definition, measure: Measure, table: pd.DataFrame)
         family = "linear mixed model (REML, Satterthwaite's degrees of freedom)"
     else:
         model, family = LinearModel(design.matrix, contrast.matrix), "general linear model"
-    if (units and contrast.variable and not contrast.levels) or ":" in contrast.text.partition(
-        ": "
-    )[0]:
-        units = f"{units or '1'} per unit of the contrast"
     return Hypothesis(
         model,
         [family, design.matrix, contrast.matrix, design.groups, design.slopes],
@@ -92,11 +113,11 @@ def contrast_test(definition: Definition, measure: Measure, table: pd.DataFrame)
         contrast.text,
         direction,
         family,
-        units if model.kind == "t" else "",
+        _effect_units(measure, design, contrast) if model.kind == "t" else "",
         contrast.variable,
         contrast.levels,
         paired=design.groups is None and not table["subject"].is_unique,
-        notes=_aliasing(design),
+        notes=[*_aliasing(design), *_missing_slope(design, contrast.text, table)],
     )
 
 
