@@ -1,0 +1,5 @@
+"""The ``morpho`` command."""
+
+from morpho.cli.app import main
+
+__all__ = ["main"]

@@ -1,0 +1,137 @@
+"""The list of commands, and what they share: parsing, errors, warnings and exit codes.
+
+The overview is printed from the list alone, and a command's module is imported only when it runs.
+"""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+import morpho
+from morpho.cli.output import complain, warnings_once
+from morpho.errors import InputError, MorphoError
+
+REFUSED, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
+
+# By heading: the command, the module that defines it, and what it does.
+COMMANDS = {
+    "Start": [
+        ("demo", "demo", "Run the whole analysis on simulated brains"),
+        ("new", "scripts", "List the study scripts, or copy one to edit"),
+    ],
+    "Bring data in": [
+        ("add", "adding", "Add a FreeSurfer, BIDS, HCP or CIVET folder to a store"),
+        ("table", "adding", "Add a table of covariates, or print the cohort's"),
+        ("add-maps", "adding", "Add per-vertex maps or volumes that were made elsewhere"),
+    ],
+    "Analyse": [
+        ("compare", "analysing", "Compare VBM with cortical thickness, and correlate them"),
+        ("test", "analysing", "Test a contrast at every point of one measure"),
+        ("correlate", "analysing", "Correlate a measure with a score or another measure"),
+        ("regions", "analysing", "Print each scan's mean of a measure in an atlas's regions"),
+        ("rerun", "repeating", "Repeat stored studies on today's cohort"),
+    ],
+    "Look": [
+        ("info", "looking", "Describe a store: its subjects, visits and studies"),
+        ("query", "looking", "List stored results or their peaks"),
+        ("show", "looking", "Print one stored result"),
+        ("quality", "looking", "Print each scan's quality figures and flags"),
+        ("history", "looking", "Print every change that was made to the cohort"),
+        ("report", "writing", "Write a study as one HTML file"),
+        ("export", "writing", "Write maps, tables or meshes for other programs"),
+    ],
+    "Keep the cohort": [
+        ("correct", "keeping", "Correct a subject's covariates"),
+        ("exclude", "keeping", "Leave a scan or a subject out of every study"),
+        ("include", "keeping", "Undo an exclusion"),
+        ("withdraw", "keeping", "Delete a subject's data for good"),
+        ("readmit", "keeping", "Allow a withdrawn subject to be added again"),
+        ("set-time", "keeping", "Choose the column that gives years since baseline"),
+    ],
+    "Keep the store": [
+        ("verify", "upkeep", "Check every record against its hash"),
+        ("gc", "upkeep", "Reclaim the space of cached maps and leftovers"),
+        ("pack", "upkeep", "Write the store as one HDF5 file to share"),
+    ],
+}
+MODULES = {name: module for group in COMMANDS.values() for name, module, _ in group}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit code."""
+    tokens = list(sys.argv[1:] if arguments is None else arguments)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings_once()
+            code = _run(tokens)
+        sys.stdout.flush()
+        return code
+    except MorphoError as error:
+        complain("Error", str(error))
+    except KeyboardInterrupt:
+        complain("Interrupted", "finished work is kept. Run the same command again to go on.")
+        return INTERRUPTED
+    except BrokenPipeError:  # as after `| head`; Python would complain again as it flushes
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return PIPE_CLOSED
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        complain("Error", f"{where}{error.strerror or error}.")
+    except MemoryError:
+        complain("Error", "out of memory. Finished work is kept; lower --memory or --workers.")
+    return REFUSED
+
+
+def overview() -> str:
+    lines = [
+        "Usage: morpho COMMAND [ARGUMENTS]",
+        "",
+        "Cortical morphometry with weighted Fourier series: thickness, VBM and shape.",
+    ]
+    for heading, group in COMMANDS.items():
+        lines += ["", f"{heading}:", *(f"  {name:<11}{what}" for name, _, what in group)]
+    ending = "'morpho COMMAND --help' describes one command; --version prints the version."
+    return "\n".join([*lines, "", ending, ""])
+
+
+def _run(tokens: list[str]) -> int:
+    if tokens[:1] == ["help"]:
+        tokens = [*tokens[1:2], "--help"]
+    if not tokens or tokens[0] in ("--help", "-h"):
+        sys.stdout.write(overview())
+    elif tokens[0] == "--version":
+        sys.stdout.write(f"morpho {morpho.__version__}\n")
+    elif tokens[0] in MODULES:
+        return _dispatch(tokens[0], tokens)
+    else:
+        from difflib import get_close_matches
+
+        hint = "".join(f" Did you mean {n!r}?" for n in get_close_matches(tokens[0], MODULES, 1))
+        raise InputError(f"There is no command {tokens[0]!r}.{hint} 'morpho --help' lists them.")
+    return 0
+
+
+def _dispatch(name: str, tokens: list[str]) -> int:
+    from cyclopts import App, CycloptsError, Parameter
+
+    app = App(
+        "morpho",
+        help_format="plaintext",
+        version_flags=[],
+        default_parameter=Parameter(negative=(), json_list=False),
+    )
+    module = import_module(f"morpho.cli.{MODULES[name]}")
+    app.command(getattr(module, name.replace("-", "_")), name=name)
+    try:
+        command, bound, _ = app.parse_args(tokens, print_error=False, exit_on_error=False)
+    except CycloptsError as error:
+        raise InputError(f"{error} See 'morpho {name} --help'.") from None
+    return command(*bound.args, **bound.kwargs) or 0

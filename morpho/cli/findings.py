@@ -1,0 +1,112 @@
+"""Results, as a researcher reads them at a terminal."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import morpho
+from morpho.cli.output import heading, in_commands, say
+from morpho.cli.tables import draw
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from morpho.results.stored import Stored
+
+_MOST_ROWS = 10
+_FEW_ROWS = 3  # of peaks, where none is significant
+HEADERS = {"p_corrected": "corrected p", "p_within_scale": "p within scale"}
+
+
+def present(result: Stored, atlas: morpho.Atlas | None = None, design: bool = True) -> None:
+    if design:
+        _design(result)
+    if isinstance(result, morpho.Comparison):
+        _map(result.thickness, atlas)
+        _map(result.vbm, atlas)
+        _overlap(result)
+    elif isinstance(result, morpho.Correlation):
+        _correlation(result)
+    else:
+        assert isinstance(result, morpho.Result)
+        _map(result, atlas)
+
+
+def _design(result: Stored) -> None:
+    provenance = result.provenance
+    definition = provenance["definition"]
+    heading(f"Study {result.study}")
+    say(f"Formula:   {definition['formula']}")
+    if definition["contrast"]:
+        say(f"Contrast:  {definition['contrast']}")
+    for condition in definition["conditions"]:
+        say(f"Selection: {condition}")
+    if provenance["degree"] is not None:
+        say(f"Series:    degree {provenance['degree']}, bandwidth {provenance['bandwidth']:g}")
+    say(result._included())
+
+
+def _map(result: morpho.Result, atlas: morpho.Atlas | None) -> None:
+    from morpho.results import sentences
+
+    heading(f"{sentences.capitalised(result._meta['label'])} (result {result.id})")
+    say(result.direction)
+    say(sentences.finding(result))
+    say(result.method)
+    for warning in result.warnings:
+        say(f"Note: {in_commands(warning)}")
+    if result._support.kind != "scalar":
+        _places(result, atlas)
+    if len(result.scales) > 1:
+        say("\n" + "\n".join(sentences.of_scales(result)) + "\n")
+        name = result.statistic
+        headers = {"max_t": f"max {name}", "min_t": f"min {name}", "p": _p_name(result)}
+        headers |= {"variability": "variability (mm²)"}
+        draw(result.trajectory.reset_index(), headers=HEADERS | headers)
+
+
+def _p_name(result: morpho.Result) -> str:
+    return "uncorrected p" if result.correction == "none" else "corrected p"
+
+
+def _places(result: morpho.Result, atlas: morpho.Atlas | None) -> None:
+    table = result.clusters(atlas=atlas)
+    headers = {"stat": result.statistic, "p_corrected": _p_name(result)}
+    if table.empty:
+        table, title = result.peaks(atlas=atlas).head(_FEW_ROWS), "The strongest peaks"
+    else:
+        headers["size"], title = table["unit"].iloc[0], "Clusters, each with its peak"
+    if table.empty:
+        return
+    wanted = ["part", "x", "y", "z", "size", "stat", "effect", "p_corrected", "region"]
+    shown = [name for name in wanted if name in table and table[name].notna().any()]
+    if result._support.kind == "volume":
+        shown.remove("part")
+    units = f"; effect: {result.units}" if result.units and "effect" in shown else ""
+    say(f"\n{title} (mm in {result.space} space{units}):")
+    draw(table[shown].head(_MOST_ROWS), headers=headers)
+    if len(table) > _MOST_ROWS:
+        say(
+            f"... and {len(table) - _MOST_ROWS:,} more; 'morpho show' with --list clusters has all."
+        )
+
+
+def _overlap(comparison: morpho.Comparison) -> None:
+    from morpho.results import sentences
+
+    heading(f"Overlap of thickness and VBM (result {comparison.id})")
+    say(sentences.of_overlap(comparison) + "\n")
+    headers = {"dice": "Dice", "dice_agreeing": "same sign", "dice_opposing": "opposite"}
+    headers |= {"r": "r", "p_spin": "spin p", "thickness_area": "thickness mm²"}
+    headers |= {"vbm_area": "VBM mm²"}
+    draw(comparison.overlap[list(headers)].reset_index(), headers=headers)
+
+
+def _correlation(correlation: morpho.Correlation) -> None:
+    heading(f"Correlation of density with thickness (result {correlation.id})")
+    for sentence in correlation._findings():
+        say(in_commands(sentence))
+    say("\nr within scans:")
+    by_model = correlation.within.groupby(["model", "surface"], sort=False)["r"]
+    table: pd.DataFrame = by_model.agg(["mean", "std", "min", "max"]).round(3).reset_index()
+    draw(table, headers={"model": "density", "std": "SD"})

@@ -1,0 +1,111 @@
+"""A measure, from its name and flags."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+import morpho
+from morpho.cli.options import Several, flags, given
+from morpho.cli.values import numbers, words
+from morpho.errors import InputError
+
+MeasureName = Annotated[
+    str,
+    Parameter(
+        help="thickness, paired-thickness, closest-thickness, density, area, relative-area, "
+        "jacobian, log-jacobian, dilatation, volume, log-volume, volume-from-area, "
+        "volume-from-thickness, mean-curvature, gaussian-curvature, max-curvature, min-curvature, "
+        "displacement, displacement-vector, the name of imported maps, or a numeric column. Put "
+        "asymmetry:, rate:, percent-change:, log-change: or difference: before one to derive "
+        "another, as in rate:thickness."
+    ),
+]
+
+
+@flags("Measure", 2)
+@dataclass(frozen=True)
+class Measuring:
+    """Settings of a measure. Each measure takes only some.
+
+    Parameters
+    ----------
+    fwhm
+        Smooth the measure by this width in mm. By default 10 for density, and none for others.
+    model
+        Of density; distance by default.
+    scales
+        Of density: registration scales from 0 (affine) to 1 (full). By default 0, 0.1, ..., 1.
+    voxel_size
+        Of density, in mm; 2 by default.
+    surface
+        Of a shape measure; pial by default.
+    measure_space
+        Measure in each scan's native space (the default), or after its affine.
+    threshold
+        Of imported maps: leave out points whose mean is below this.
+    zeros
+        Of imported maps without a mask: whether zeros are missing (the default) or data.
+    affine
+        Of imported volumes that meet surfaces: their space, such as MNI152, or a transform file
+        that leads there from the cohort's common space.
+    visits
+        Of a change: the visits to use.
+    time
+        Of a change: the column of time; years by default.
+    asymmetry
+        Of an asymmetry: (left - right)/(left + right), the default, or left - right.
+    """
+
+    fwhm: float | None = None
+    model: Literal["distance", "product", "fraction"] | None = None
+    scales: Several = None
+    voxel_size: float | None = None
+    surface: Literal["white", "middle", "pial"] | None = None
+    measure_space: Literal["native", "common"] | None = None
+    threshold: float | None = None
+    zeros: Literal["missing", "data"] | None = None
+    affine: str | None = None
+    visits: Several = None
+    time: str | None = None
+    asymmetry: Literal["index", "difference"] | None = None
+
+    def of(self, name: str, cohort: morpho.Cohort) -> morpho.Measure:
+        from morpho.measures.names import as_measure
+
+        options, kind = given(self), self.asymmetry
+        options.pop("asymmetry", None)
+        if self.measure_space is not None:
+            options["space"] = options.pop("measure_space")
+        if self.scales is not None:
+            options["scales"] = numbers(self.scales, "--scales")
+        if self.visits is not None:
+            options["visits"] = words(self.visits)
+        if self.affine is not None and Path(self.affine).is_file():
+            from morpho.io.affines import read_affine
+
+            options["affine"] = read_affine(self.affine)
+        name, maps = _unambiguous(name, cohort)
+        measure: Any = as_measure(name, maps, list(cohort.table.columns[2:]), **options)
+        if kind is not None and not isinstance(measure, morpho.Asymmetry):
+            raise InputError(f"--asymmetry is for a measure such as asymmetry:{name}.")
+        return measure if kind is None else replace(measure, kind=kind)
+
+
+def _unambiguous(text: str, cohort: morpho.Cohort) -> tuple[str, list[str]]:
+    """The name without "maps:" or "builtin:", and the imported maps that it may mean."""
+    from morpho.measures.names import shortcuts
+
+    *prefixes, name = text.split(":")
+    if prefixes[-1:] in (["maps"], ["builtin"]) and text not in cohort.maps:
+        return ":".join([*prefixes[:-1], name]), cohort.maps if prefixes[-1] == "maps" else []
+    scans = cohort._archive.ledger().rows.values()
+    if name in cohort.maps and name in shortcuts() and any(row.scan for row in scans):
+        raise InputError(
+            f"{name!r} names both imported maps and one of morpho's measures. Write maps:{name} "
+            f"or builtin:{name}."
+        )
+    return text, cohort.maps

@@ -1,0 +1,270 @@
+"""Flags that several commands share. Their docstrings are the text of ``--help``."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import Group, Parameter
+
+import morpho
+from morpho.cli.cluster import connected
+from morpho.cli.values import by_part, number_or_word, sphere_of, words
+from morpho.errors import InputError
+
+Store = Annotated[Path, Parameter(help="The store's folder, or a packed file.")]
+Several = Annotated[list[str] | None, Parameter(consume_multiple=True)]
+Expression = Annotated[str, Parameter(allow_leading_hyphen=True)]
+Select = Annotated[
+    str | None,
+    Parameter(help="""Take the scans that meet a condition: "age >= 18 and sex == 'F'"."""),
+]
+
+
+def flags(title: str, order: int) -> Any:
+    """Make a dataclass's fields into flags, listed under a title."""
+    return Parameter(name="*", group=Group(title, sort_key=order))
+
+
+def given(options: Any) -> dict[str, Any]:
+    """The flags that were set."""
+    values = {each.name: getattr(options, each.name) for each in fields(options)}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+@flags("Computing (these change no result)", 9)
+@dataclass(frozen=True)
+class Computing:
+    """Limits on the work.
+
+    Parameters
+    ----------
+    workers
+        Threads to use. By default, every core.
+    memory
+        Such as 4GB; 2GB by default. Larger data spill to the store.
+    scheduler
+        Address of a Dask scheduler whose workers see the store at the same path.
+    """
+
+    workers: int | None = None
+    memory: str | None = None
+    scheduler: str | None = None
+
+    @contextmanager
+    def open(self, store: Path, create: bool = False) -> Iterator[morpho.Cohort]:
+        with nullcontext() if self.scheduler is None else connected(self.scheduler) as client:
+            yield morpho.Cohort.open(
+                store,
+                create,
+                workers=self.workers,
+                memory=self.memory,
+                executor=client,
+                progress=True,
+            )
+
+
+@flags("Surfaces", 4)
+@dataclass(frozen=True)
+class Series:
+    """How the scans are represented.
+
+    Parameters
+    ----------
+    bandwidth
+        Of the series; larger is smoother, and 0 is unsmoothed.
+    degree
+        Of the series: a whole number, or auto.
+    space
+        The common space: by each scan's own affine (pipeline), or by aligning the scans.
+    sphere
+        Where surface measures are evaluated: an icosphere's level (by default 6, with 40,962
+        points), fsaverage5, or a file for each hemisphere.
+    parts
+        Such as left. By default, those that most scans have.
+    """
+
+    bandwidth: float = 1e-4
+    degree: str = "auto"
+    space: Literal["auto", "pipeline", "procrustes"] = "auto"
+    sphere: Several = None
+    parts: Several = None
+
+    def settings(self) -> dict[str, Any]:
+        return given(self) | {
+            "degree": number_or_word(self.degree, int),
+            "sphere": sphere_of(self.sphere or ["6"], "--sphere"),
+            "parts": words(self.parts),
+        }
+
+
+@flags("Inference", 3)
+@dataclass(frozen=True)
+class Inference:
+    """How p-values are found.
+
+    Parameters
+    ----------
+    correction
+        For the search over points, hemispheres and scales. permutation is by peak.
+    permutations
+        For the corrections that resample.
+    seed
+        Of the resampling.
+    tail
+        Which signs of the contrast count.
+    cluster_threshold
+        The uncorrected p that forms clusters.
+    blocks
+        A column, such as site, within whose levels scans are exchanged.
+    whole_blocks
+        Exchange the blocks as units, as for families.
+    smoothness
+        For random fields: residuals, kernel (as in the papers), or a FWHM in mm.
+    """
+
+    correction: Literal[
+        "permutation", "cluster", "cluster-mass", "tfce", "rft", "rft-cluster", "fdr", "none"
+    ] = "permutation"
+    permutations: int = 5000
+    seed: int = 0
+    tail: Literal["two-sided", "greater", "less"] = "two-sided"
+    cluster_threshold: float = 0.001
+    blocks: str | None = None
+    whole_blocks: bool = False
+    smoothness: str = "residuals"
+
+    def settings(self) -> dict[str, Any]:
+        return given(self) | {"smoothness": number_or_word(self.smoothness, float)}
+
+
+@flags("Study", 1)
+@dataclass(frozen=True)
+class Filing:
+    """Which scans a study takes, and what it is called.
+
+    Parameters
+    ----------
+    name
+        Results are filed under it. By default it is derived from the question, so that
+        different questions never supersede each other.
+    report
+        Also write the study as this HTML file.
+    """
+
+    name: str | None = None
+    select: Select = None
+    report: Path | None = None
+
+    def study(
+        self, cohort: morpho.Cohort, formula: str, contrast: str | None, **settings: Any
+    ) -> morpho.Study:
+        if self.report is not None and self.report.is_dir():
+            raise InputError(f"--report {self.report} is a folder; give a file, as study.html.")
+        name = self.name
+        if name is None:
+            name = derived_name(formula, contrast, self.select, settings)
+        return morpho.Study(selected(cohort, self.select), name, formula, contrast, **settings)
+
+
+@flags("Atlas", 5)
+@dataclass(frozen=True)
+class Regions:
+    """An atlas.
+
+    Parameters
+    ----------
+    atlas
+        A .annot or label GIFTI file for each hemisphere, to name regions.
+    atlas_sphere
+        The registered sphere that the atlas lies on, a file for each hemisphere. By default,
+        fsaverage5.
+    """
+
+    atlas: Several = None
+    atlas_sphere: Several = None
+
+    def load(self) -> morpho.Atlas | None:
+        if not self.atlas:
+            if self.atlas_sphere:
+                raise InputError("--atlas-sphere goes with --atlas; give the label files too.")
+            return None
+        sphere = sphere_of(self.atlas_sphere or ["fsaverage5"], "--atlas-sphere")
+        return morpho.Atlas(by_part(self.atlas, "--atlas"), sphere)
+
+
+@flags("Reading the table (where a file is ambiguous)", 2)
+@dataclass(frozen=True)
+class Reading:
+    """How a table is read.
+
+    Parameters
+    ----------
+    wide
+        Turn columns such as CES-D_1 and CES-D_2 into visits.
+    id_column
+        The column of subject IDs. By default it is found by its name.
+    visit_column
+        The column of visits. By default it is found by its name.
+    no_visits
+        The table has no visits, whatever its columns are called.
+    encoding
+        Such as cp1252.
+    decimal
+        The decimal mark: a point or a comma.
+    day_first
+        Whether 01/02/2024 is in February (--day-first) or in January (--month-first).
+    sheet
+        Of an xlsx file: a name, or a number from 1.
+    missing
+        Further words or numbers that mean "no value", such as -999.
+    text
+        Columns to keep as text, exactly as written.
+    """
+
+    wide: bool = False
+    id_column: str | None = None
+    visit_column: str | None = None
+    no_visits: bool = False
+    encoding: str | None = None
+    decimal: str | None = None
+    day_first: Annotated[bool | None, Parameter(negative="--month-first")] = None
+    sheet: str | None = None
+    missing: Several = None
+    text: Several = None
+
+    def settings(self) -> dict[str, Any]:
+        settings = given(self)
+        if settings.pop("no_visits"):
+            if self.visit_column is not None:
+                raise InputError("Give --visit-column or --no-visits, but not both.")
+            settings["visit_column"] = False
+        if self.sheet is not None:
+            settings["sheet"] = number_or_word(self.sheet, int)
+        return settings
+
+
+def selected(cohort: morpho.Cohort, condition: str | None) -> morpho.Cohort:
+    return cohort if condition is None else cohort.select(condition)
+
+
+def derived_name(
+    formula: str, contrast: str | None, select: str | None, settings: dict[str, Any]
+) -> str:
+    """A few words of the contrast, and a hash of everything that makes the question what it is."""
+    texts = [_without_spacing(text or "") for text in (formula, contrast, select)]
+    question = [*texts, settings.get("tail", "two-sided"), sorted(settings.get("parts") or ())]
+    first = re.search(r"\w+", contrast or "correlation")
+    code = hashlib.sha256(json.dumps(question).encode()).hexdigest()[:6]
+    return f"{first[0][:11] if first else 'study'}-{code}"
+
+
+def _without_spacing(text: str) -> str:
+    """Spaces count only inside quotes and between words."""
+    return " ".join(re.findall(r"""`[^`]*`|'[^']*'|"[^"]*"|\w+|\S""", text))

@@ -1,0 +1,82 @@
+"""The command that hands out study scripts."""
+
+from __future__ import annotations
+
+import ast
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+from morpho.cli.output import say
+from morpho.errors import InputError, unknown
+
+DEFAULT = "vbm_vs_thickness"
+
+
+def templates() -> dict[str, Path]:
+    """The scripts by name: from the wheel's data, or from a checkout's ``studies`` folder."""
+    here = Path(__file__).resolve().parent
+    folder = here / "templates" if (here / "templates").is_dir() else here.parents[1] / "studies"
+    files = [file for file in sorted(folder.glob("*.py")) if not file.name.startswith("_")]
+    return {file.stem: file for file in sorted(files, key=lambda file: file.stem != DEFAULT)}
+
+
+def new(template: str | None = None, file: Path | None = None, *, list: bool = False) -> None:
+    """Copy a study script to edit. It runs as it is, on a small simulated cohort.
+
+    Parameters
+    ----------
+    template
+        Which script. By default vbm_vs_thickness, the published study.
+    file
+        The copy's name. By default the template's, in the current folder. Nothing is overwritten.
+    list
+        List the scripts, and copy none.
+    """
+    known = templates()
+    if list:
+        _list(known)
+        return
+    name = (template or DEFAULT).removesuffix(".py").replace("-", "_")
+    if name not in known:
+        raise InputError(unknown("template", template, known))
+    target = _target(name, file)
+    try:
+        with target.open("xb") as copy:
+            copy.write(known[name].read_bytes())
+    except FileExistsError:
+        raise InputError(
+            f"{target} exists, and was left as it is. Name the copy: morpho new {name} my_study.py"
+        ) from None
+    say(f"Wrote {target}. It runs as it is on simulated scans; for your own, edit its top.")
+    say(f"  python {target}")
+    if template is None:
+        say("\nThere are others, as 'morpho new NAME':")
+        _list({other: path for other, path in known.items() if other != name})
+
+
+def _list(scripts: dict[str, Path]) -> None:
+    for name, path in scripts.items():
+        docstring = ast.get_docstring(ast.parse(path.read_bytes())) or ""
+        say(f"{name}\n  {next(iter(docstring.splitlines()), '')}")
+
+
+def _target(name: str, file: Path | None) -> Path:
+    if file is None or file.is_dir():
+        return (file or Path()) / (f"{name}_study.py" if _is_module(name) else f"{name}.py")
+    if file.suffix != ".py":
+        file = file.with_name(f"{file.name}.py")
+    if not file.exists() and _is_module(file.stem):
+        raise InputError(
+            f"A script named {file.name} would be imported in place of the module {file.stem}. "
+            f"Choose another name, such as {file.stem}_study.py."
+        )
+    return file
+
+
+def _is_module(name: str) -> bool:
+    """Whether Python would import something of this name, other than from the current folder."""
+    if name in sys.stdlib_module_names or name in sys.modules:
+        return True
+    spec = find_spec(name) if name.isidentifier() else None
+    return bool(spec and spec.origin and Path(spec.origin).parent != Path.cwd())

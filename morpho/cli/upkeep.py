@@ -1,0 +1,72 @@
+"""Commands that look after the store itself."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import morpho
+from morpho.cli.options import Store
+from morpho.cli.output import counted, file_size, say
+from morpho.errors import InputError, listing
+
+DAMAGED = 1
+
+
+def verify(store: Store, *, rebuild: bool = False, accept_loss: bool = False) -> int:
+    """Check every record against its hash. The exit code is 1 if any is damaged.
+
+    Parameters
+    ----------
+    rebuild
+        First restore a lost or damaged catalog from the records.
+    accept_loss
+        With --rebuild: go on without what cannot be read, and say what that is.
+    """
+    if accept_loss and not rebuild:
+        raise InputError("--accept-loss goes with --rebuild; give both.")
+    if rebuild:
+        cohort = morpho.Cohort.rebuild(store, accept_loss=accept_loss)
+        say(f"The catalog was rebuilt: {counted(len(cohort.table), 'scan')}.")
+    else:
+        cohort = morpho.Cohort.open(store)
+    damages = cohort.verify()
+    if damages.empty:
+        say(f"{store} is intact: every record matches its hash.")
+        return 0
+    for damage in damages.itertuples():
+        say(f"Damaged: {damage.kind} {damage.record}, in {damage.file}\n  {damage.problem}")
+        if damage.results:
+            say(f"  Results that depend on it: {listing(damage.results)}")
+    say(f"{store} has {counted(len(damages), 'damaged record')}; the rest can still be read.")
+    say("Restore the named files from a backup.")
+    return DAMAGED
+
+
+def gc(store: Store) -> None:
+    """Delete cached maps and leftovers, and merge small records. Scans and results stay, and
+    other processes may keep working."""
+    done = morpho.Cohort.open(store).gc()
+    say(
+        f"Freed {file_size(max(done['freed_bytes'], 0))}: dropped "
+        f"{counted(done['dropped'], 'cached item')}, merged {counted(done['compacted'], 'record')} "
+        f"and deleted {counted(done['deleted_files'], 'file')}."
+    )
+    if done["kept_staged"]:
+        say(
+            f"Kept {counted(done['kept_staged'], 'recent file')} that a running job may still need."
+        )
+
+
+def pack(store: Store, file: Path | None = None) -> None:
+    """Write the whole store as one HDF5 file, which every command can read in its place.
+
+    The file holds each subject's surfaces and covariates: share it as you would those.
+
+    Parameters
+    ----------
+    file
+        By default, the store's name with .h5 added, in the current folder.
+    """
+    cohort = morpho.Cohort.open(store)
+    written = cohort.pack(file or f"{cohort.path.name}.h5")
+    say(f"Wrote {written} ({file_size(written.stat().st_size)}).")

@@ -1,0 +1,62 @@
+"""From the words of a command line to the values that the library takes."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from morpho.errors import InputError
+
+PARTS = ("left", "right", "whole")
+_SIDES = {"lh": "left", "l": "left", "left": "left", "rh": "right", "r": "right", "right": "right"}
+
+
+def number_or_word(text: str, kind: Callable[[str], Any]) -> Any:
+    try:
+        return kind(text)
+    except ValueError:
+        return text
+
+
+def words(values: Sequence[str] | None) -> list[str] | None:
+    """A list that was given with spaces or with commas."""
+    if values is None:
+        return None
+    return [word.strip() for value in values for word in value.split(",") if word.strip()]
+
+
+def numbers(values: Sequence[str], flag: str) -> list[float]:
+    try:
+        return [float(word) for word in words(values) or ()]
+    except ValueError:
+        raise InputError(f"{flag} is {' '.join(values)!r}; give numbers, as 0 0.2 0.4.") from None
+
+
+def named_part(value: str) -> tuple[str | None, str]:
+    """The part and the file of "left=FILE", or of a file whose name tells its side."""
+    part, equals, file = value.partition("=")
+    if equals and part in PARTS:
+        return part, file
+    sides = {_SIDES.get(word) for word in re.split(r"[._-]", Path(value).name.lower())} - {None}
+    return sides.pop() if len(sides) == 1 else None, value
+
+
+def by_part(values: Sequence[str], flag: str) -> dict[str, str]:
+    files: dict[str, str] = {}
+    for value in values:
+        part, file = named_part(value)
+        if part is None or part in files:
+            cause = f"{value} does not say its side" if part is None else f"two files are {part}"
+            raise InputError(f"{flag}: {cause}. Give left=FILE right=FILE, or whole=FILE.")
+        files[part] = file
+    return files
+
+
+def sphere_of(values: Sequence[str], flag: str) -> Any:
+    """An icosphere's level, a name or one file for every part, or files by part."""
+    if len(values) == 1 and not (Path(values[0]).is_file() and named_part(values[0])[0]):
+        if values[0].partition("=")[0] not in PARTS:
+            return number_or_word(values[0], int)
+    return by_part(values, flag)
