@@ -31,8 +31,18 @@ def rms(shape: Floats) -> float:
     return float(np.sqrt(np.vdot(shape, shape) / (SPHERE_AREA * len(shape))))
 
 
+def centre_of(shape: Floats) -> Floats:
+    """(3,) the mean of all points of all surfaces."""
+    return shape[:, 0].mean(axis=0) / _CONSTANT
+
+
+def radius_of(shape: Floats) -> float:
+    """Root mean square distance of the points from their centre, in mm."""
+    return rms(_centred(shape)[0].reshape(shape.shape))
+
+
 def _centred(shape: Floats) -> tuple[Floats, Floats]:
-    centre = shape[:, 0].mean(axis=0) / _CONSTANT
+    centre = centre_of(shape)
     rows = shape.copy()
     rows[:, 0] -= _CONSTANT * centre
     return rows.reshape(-1, 3), centre
@@ -64,14 +74,14 @@ def procrustes_target(shapes: Callable[[], Iterable[tuple[Floats, float]]]) -> F
             total += weight
             mean = mean + weight * moved(shape, affine)
             turn, stretch = turn + weight * rotation, stretch + weight * scaling
-            centre = centre + weight * shape[:, 0].mean(axis=0) / _CONSTANT
+            centre = centre + weight * centre_of(shape)
         assert target is not None
         average = mean / total
         gauge = np.eye(4)
         gauge[:3, :3] = polar(turn)[0] @ stretch / total
         gauge[:3, 3] = centre / total - gauge[:3, :3] @ _centred(average)[1]
         previous, target = target, moved(average, gauge)
-        if rms(target - previous) < _TOLERANCE * rms(_centred(target)[0][None]):
+        if rms(target - previous) < _TOLERANCE * radius_of(target):
             break
     assert target is not None
     return target

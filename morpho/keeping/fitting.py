@@ -68,6 +68,8 @@ def fitted_item(scan: Incoming, options: FitOptions, replaces: ScanEntry | None)
         except InputError as error:
             raise InputError(f"{name}: {error}") from error
     computed = [name for name, part in parts.items() if part.computed_sphere is not None]
+    template = "fsaverage" if computed else scan.template
+    series = {name: part.coefficients for name, part in parts.items()}
     meta = {
         "subject": scan.subject,
         "visit": scan.visit,
@@ -75,10 +77,10 @@ def fitted_item(scan: Incoming, options: FitOptions, replaces: ScanEntry | None)
         "source": scan.source,
         "stamp": scan.stamp,
         "replaces": replaces.key if replaces else None,
-        "template": "fsaverage" if computed else scan.template,
+        "template": template,
         "space": None if scan.affine is None else scan.space,
         "aliases": list(scan.aliases),
-        "flags": scan_flags({n: p.coefficients for n, p in parts.items()}, scan.affine, scan.space),
+        "flags": scan_flags(series, scan.affine, scan.space, template),
     }
     provenance = {"simulated": False, **scan.provenance, "computed_spheres": computed}
     return scan_item(meta, parts, scan.affine, provenance)

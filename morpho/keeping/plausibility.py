@@ -2,55 +2,146 @@
 
 from __future__ import annotations
 
+from functools import cache
+from importlib.metadata import distribution
+
 import numpy as np
 
 from morpho.arrays import Floats
-from morpho.harmonics.basis import SPHERE_AREA
+from morpho.harmonics.alignment import best_affine, centre_of, moved, rms
+from morpho.harmonics.basis import resized
+from morpho.harmonics.fit import fit_series
+from morpho.harmonics.folding import FOLD_DEGREE, fold_depth, fold_match, sphere_turn
 from morpho.harmonics.geometry import enclosed_volume
+from morpho.mesh.basics import unit, vertex_areas
 
-_COARSE = 21**2  # coefficients up to degree 20 give a volume closely enough
+# A real adult's registered hemisphere matches fsaverage's folds at 0.8, turned by about 1 degree,
+# and talairach.xfm puts it within 5 mm of where the best affine would.
+POOR_MATCH = 0.45
+TURNED = 6.0  # degrees
+_MISPLACED = 10.0  # mm
+
 _SMALLEST_HEMISPHERE = 100_000  # mm³; smaller structures have no expected place
+_SHALLOWEST = 1.5  # mm of folds
 _MNI_CENTRES = {"left": (-30, -20, 17), "right": (30, -20, 17), "whole": (0, -20, 17)}
 _FARTHEST = 25.0  # mm from that centre
 _STRETCH = (0.6, 1.8)
+OPPOSITE = {"left": "right", "right": "left"}
+
+SWAPPED = "left and right look swapped"
+UNREGISTERED = "its sphere looks unregistered"
+FAILED_AFFINE = "its affine looks failed"
 
 
 def scan_flags(
-    parts: dict[str, dict[str, Floats]], affine: Floats | None, space: str | None
+    parts: dict[str, dict[str, Floats]],
+    affine: Floats | None,
+    space: str | None,
+    template: str | None = None,
 ) -> list[str]:
     """Sentences on what looks wrong, from coefficients by part and surface."""
-    flags, centres, brain_sized = [], {}, {}
-    for part, surfaces in parts.items():
-        volumes = [enclosed_volume(series[:_COARSE]) for series in surfaces.values()]
-        if len(volumes) == 2 and volumes[0] > volumes[1]:
-            flags.append(f"{part} white encloses more than pial: the two look swapped")
-        centres[part] = np.mean([each[0] for each in surfaces.values()], 0) / np.sqrt(SPHERE_AREA)
-        brain_sized[part] = max(volumes) > _SMALLEST_HEMISPHERE
-    swapped = {"left", "right"} <= centres.keys() and centres["left"][0] > centres["right"][0]
-    if affine is None:
-        return [*flags, _SWAPPED] if swapped else flags
+    flags = [
+        f"{part} white encloses more than pial: white and pial look swapped"
+        for part, surfaces in parts.items()
+        if len(surfaces) == 2 and _volume(surfaces["white"]) > _volume(surfaces["pial"])
+    ]
+    middles = {
+        part: np.mean([resized(series, FOLD_DEGREE) for series in surfaces.values()], axis=0)
+        for part, surfaces in parts.items()
+    }
+    cortices = {part: middle for part, middle in middles.items() if is_cortex(middle)}
+    in_mni = affine if (space or "").startswith("MNI") else None
+    if swapped := _side_flag(middles, cortices, in_mni):
+        flags.append(swapped)
+    elif template == "fsaverage":
+        for part in OPPOSITE.keys() & cortices.keys():
+            turn, best = sphere_turn(cortices[part], _fsaverage(part))
+            match = fold_match(cortices[part], _fsaverage(part))
+            if reason := sphere_flag(part, match, turn, best, "fsaverage's"):
+                flags.append(reason)
+    if affine is not None:
+        placed = cortices if in_mni is not None and not swapped else {}
+        if reason := _distortion(affine) or _misplacement(placed, affine):
+            flags.append(f"{reason}: {FAILED_AFFINE}")
+    return sorted(flags)
 
+
+def is_cortex(series: Floats) -> bool:
+    """Whether a surface is as large and as folded as a human hemisphere."""
+    return fold_depth(series) > _SHALLOWEST and _volume(series) > _SMALLEST_HEMISPHERE
+
+
+def sphere_flag(part: str, match: float, turn: float, best: float, whose: str) -> str | None:
+    """What a match of folds, and the ``best`` one after a ``turn`` in degrees, say of a sphere."""
+    if turn > TURNED and best >= POOR_MATCH:
+        return f"the {part} folds are turned {turn:.0f}° from {whose}: {UNREGISTERED}"
+    if match < POOR_MATCH:
+        return f"the {part} folds match {whose} at only {match:.2f}: {UNREGISTERED}"
+    return None
+
+
+def _volume(series: Floats) -> float:
+    return enclosed_volume(series[: 21**2])  # degree 20 gives it closely enough
+
+
+def _side_flag(
+    middles: dict[str, Floats], cortices: dict[str, Floats], to_mni: Floats | None
+) -> str | None:
+    if OPPOSITE.keys() <= middles.keys():
+        left, right = (centre_of(middles[part][None]) for part in ("left", "right"))
+        if left[0] > right[0] + 1e-3:
+            return f"the left part lies to the right of the right one: {SWAPPED}"
+    for part in sorted(OPPOSITE.keys() & cortices.keys()):
+        other = OPPOSITE[part]
+        if fold_match(cortices[part], _fsaverage(other)) > POOR_MATCH:
+            return f"the {part} part has the folds of a {other} hemisphere: {SWAPPED}"
+        if to_mni is not None and _distortion(to_mni) is None:
+            centre = centre_of(moved(cortices[part], to_mni)[None])
+            own_folds = fold_match(cortices[part], _fsaverage(part)) > POOR_MATCH
+            if np.linalg.norm(centre - _MNI_CENTRES[other]) <= _FARTHEST and not own_folds:
+                return f"the {part} part lies on the {other} side: {SWAPPED}"
+    return None
+
+
+def _distortion(affine: Floats) -> str | None:
     stretch = np.linalg.svd(affine[:3, :3], compute_uv=False)
     if np.linalg.det(affine[:3, :3]) <= 0:
-        flags.append("the affine mirrors the brain: the registration looks failed")
-    elif stretch[-1] < _STRETCH[0] or stretch[0] > _STRETCH[1]:
-        flags.append(
-            f"the affine scales by {stretch[-1]:.2f} to {stretch[0]:.2f}: the registration "
-            "looks failed"
-        )
-    elif (space or "").startswith("MNI"):
-        for part in filter(brain_sized.get, parts):
-            centre, expected = affine[:3, :3] @ centres[part] + affine[:3, 3], _MNI_CENTRES[part]
-            if (distance := np.linalg.norm(centre - expected)) <= _FARTHEST:
-                continue
-            if np.linalg.norm(centre * (-1, 1, 1) - expected) <= _FARTHEST:
-                swapped = True
-            else:
-                flags.append(
-                    f"the affine puts the {part} part {distance:.0f} mm from its place in "
-                    f"{space}: the registration looks failed"
-                )
-    return [*flags, _SWAPPED] if swapped else flags
+        return "the affine mirrors the brain"
+    if stretch[-1] < _STRETCH[0] or stretch[0] > _STRETCH[1]:
+        return f"the affine scales by {stretch[-1]:.2f} to {stretch[0]:.2f}"
+    return None
 
 
-_SWAPPED = "a hemisphere lies on the other's side: left and right look swapped"
+def _misplacement(cortices: dict[str, Floats], to_mni: Floats) -> str | None:
+    """Hemispheres on fsaverage's sphere have a place point by point; others have a centre."""
+    for part, series in cortices.items():
+        offset = np.linalg.norm(centre_of(moved(series, to_mni)[None]) - _MNI_CENTRES[part])
+        if offset > _FARTHEST:
+            return f"the affine puts the {part} part {offset:.0f} mm from its place"
+    known = [
+        part
+        for part in sorted(OPPOSITE.keys() & cortices.keys())
+        if fold_match(cortices[part], _fsaverage(part)) > POOR_MATCH
+        and sphere_turn(cortices[part], _fsaverage(part))[0] <= TURNED
+    ]
+    if not known:
+        return None
+    shape = moved(np.array([cortices[part] for part in known]), to_mni)
+    best = moved(shape, best_affine(shape, np.array([_fsaverage(part) for part in known])))
+    if (misfit := rms(best - shape)) > _MISPLACED:
+        return f"the affine leaves the cortex {misfit:.0f} mm from its place"
+    return None
+
+
+@cache
+def _fsaverage(part: str) -> Floats:
+    """The middle surface's outline, from nilearn's files without the cost of importing nilearn."""
+    from nibabel import GiftiImage
+
+    folder = distribution("nilearn").locate_file("nilearn/datasets/data/fsaverage5")
+    (white, faces), (pial, _), (sphere, _) = (
+        GiftiImage.from_filename(f"{folder}/{name}_{part}.gii.gz").agg_data()
+        for name in ("white", "pial", "sphere")
+    )
+    points, middle = unit(sphere), (white.astype(np.float64) + pial) / 2
+    return fit_series(points, middle, FOLD_DEGREE, vertex_areas(points, faces)).coefficients

@@ -2,49 +2,139 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from morpho.archive.ledger import Row, label
-from morpho.archive.rosters import read_roster
-from morpho.arrays import Floats
+from morpho.archive.rosters import read_roster, to_frame
+from morpho.arrays import Bools, Floats
+from morpho.harmonics.alignment import radius_of
+from morpho.keeping.plausibility import (
+    FAILED_AFFINE,
+    POOR_MATCH,
+    SWAPPED,
+    UNREGISTERED,
+    sphere_flag,
+)
+from morpho.modelling.degree import own_degrees
 from morpho.modelling.frame import Frame
-from morpho.modelling.template import distances, entry_of
+from morpho.modelling.survey import FEWEST, robust_z, survey
+from morpho.modelling.template import PROCRUSTES, entry_of
+from morpho.runtime.threads import thread_map
 
-_FEWEST = 4  # scans, for the typical one to be known
-_FAR = 1.5  # times the median distance,
-_DEVIATIONS = 5.0  # and this many robust standard deviations above it
-
-
-def template_distances(frame: Frame, rows: Sequence[Row]) -> Floats:
-    """Each scan's distance from the template in mm, as stored with it."""
-    archive, template = frame.archive, frame.template
-    if template.key in archive:
-        roster = read_roster(archive, archive.entry(template.key).meta["distances"])
-        stored = {(s, v): d for s, v, d in zip(*roster.values(), strict=True)}
-        if all(stored.get(row.id) is not None for row in rows):
-            return np.array([stored[row.id] for row in rows])
-    return np.array(distances(archive, template, rows))
+_DEVIATIONS = 5.0  # robust standard deviations that make an outlier
+# No cohort is so uniform that less than these is a fault. Shares are of the template's radius,
+# where a real adult lies 0.09 from fsaverage and 0.06 from its best affine.
+_LEAST_DISTANCE = 0.15
+_LEAST_AFFINE_ERROR = 0.1
+_LEAST_FIT_ERROR = 0.015
+_LEAST_THICKNESS_GAP = 0.75  # mm
+_MOST_OUTLIERS = 0.1  # share of the cortex
+_SHARED_FOLDS = 0.8  # the median match at which a structure's folds can be relied on
 
 
-def robust_z(values: Floats) -> Floats:
-    """Deviations from the median, in standard deviations estimated from the median deviation."""
-    deviations = values - np.median(values)
-    return deviations / max(1.4826 * float(np.median(np.abs(deviations))), 1e-9)
+def quality_table(frame: Frame, rows: Sequence[Row]) -> pd.DataFrame:
+    """A row per scan, with "flags" empty where nothing looks wrong. Lengths are in mm."""
+    found = _surveyed(frame, rows)
+    chosen = thread_map(
+        lambda row: own_degrees(frame.archive, row, frame.parts, frame.bandwidth), rows
+    )
+    matches = found[[f"{part}/match" for part in frame.parts]]
+    return found[["subject", "visit", "fit_error"]].assign(
+        degree=[int(np.ceil(np.median([degree for degree, _ in each]))) for each in chosen],
+        distance=found["distance"],
+        fold_match=matches.min(axis=1),
+        affine_error=np.nan if frame.template.space == PROCRUSTES else found["affine_error"],
+        mean_thickness=found["mean_thickness"],
+        thickness_outliers=found["thickness_outliers"],
+        duplicate_of=found["duplicate_of"],
+        flags=["; ".join(reasons) for reasons in _flags(frame, rows, found)],
+    )
 
 
 def doubts(frame: Frame, rows: Sequence[Row]) -> dict[str, list[str]]:
     """By scan, what should be looked at before its study is believed."""
-    found = {label(*row.id): list(entry_of(row).flags) for row in rows}
-    if len(rows) >= _FEWEST:
-        far = template_distances(frame, rows)
-        typical = np.median(far)
-        for i in np.flatnonzero(
-            (far > _FAR * typical + 0.1) & (robust_z(far) > _DEVIATIONS)
-        ).tolist():
-            found[label(*rows[i].id)].append(
-                f"{far[i]:.1f} mm from the template, where {typical:.1f} is usual: its sphere may "
-                "be unregistered, or its affine failed"
-            )
-    return {name: reasons for name, reasons in found.items() if reasons}
+    flags = _flags(frame, rows, _surveyed(frame, rows))
+    return {label(*row.id): reasons for row, reasons in zip(rows, flags, strict=True) if reasons}
+
+
+def _surveyed(frame: Frame, rows: Sequence[Row]) -> pd.DataFrame:
+    """The survey that was stored with the template, if it covers these scans; else a new one."""
+    archive, template = frame.archive, frame.template
+    if template.key in archive:
+        stored = to_frame(read_roster(archive, archive.entry(template.key).meta["distances"]))
+        if "duplicate_of" in stored:
+            stored = stored.set_index(["subject", "visit"]).reindex([row.id for row in rows])
+            if stored["distance"].notna().all():
+                return stored.reset_index()
+    return to_frame(survey(archive, template, rows))
+
+
+def _flags(frame: Frame, rows: Sequence[Row], found: pd.DataFrame) -> list[list[str]]:
+    """Causes first. A symptom is named only in a scan for which no cause was found."""
+    flags = [list(entry_of(row).flags) for row in rows]
+    for part in frame.parts:
+        for i, reason in _fold_flags(part, found):
+            named = [each for each in flags[i] if f"the {part} folds" in each or SWAPPED in each]
+            flags[i] += [] if named else [reason]
+    radius = radius_of(frame.template.mean)
+    if frame.template.space != PROCRUSTES:
+        errors = found["affine_error"].to_numpy()
+        typical = np.median(errors) if len(rows) > 2 else 0.0
+        for i in np.flatnonzero(errors > max(3 * typical, _LEAST_AFFINE_ERROR * radius)):
+            if not any(
+                c in each for each in flags[i] for c in (FAILED_AFFINE, SWAPPED, UNREGISTERED)
+            ):
+                flags[i].append(
+                    f"the affine leaves it {errors[i]:.0f} mm from the others: {FAILED_AFFINE}"
+                )
+    explained = [bool(reasons) for reasons in flags]
+    for i, reason in _symptoms(frame, found, radius):
+        flags[i] += [] if explained[i] else [reason]
+    for i in np.flatnonzero(found["duplicate_of"] != ""):
+        flags[i].append(f"its surfaces are the same as those of {found['duplicate_of'][i]}")
+    return flags
+
+
+def _fold_flags(part: str, found: pd.DataFrame) -> Iterator[tuple[int, str]]:
+    """A cortex must share its folds with the others; another structure, if most of them do."""
+    columns = found[[f"{part}/{name}" for name in ("match", "turn", "best", "opposite")]]
+    if not (_is_brain(part, found) or columns.iloc[:, 0].median() > _SHARED_FOLDS):
+        return
+    for i, (match, turn, best, opposite) in enumerate(columns.to_numpy()):
+        if match < POOR_MATCH < opposite:
+            yield i, f"the {part} part has the folds of the other side: {SWAPPED}"
+        elif reason := sphere_flag(part, match, turn, best, "the other scans'"):
+            yield i, reason
+
+
+def _is_brain(part: str, found: pd.DataFrame) -> bool:
+    return bool(found[f"{part}/cortex"].mean() >= 0.5)
+
+
+def _symptoms(frame: Frame, found: pd.DataFrame, radius: float) -> Iterator[tuple[Any, str]]:
+    far, error, mean, share = (
+        found[name].to_numpy()
+        for name in ("distance", "fit_error", "mean_thickness", "thickness_outliers")
+    )
+    for i in np.flatnonzero(_high(far, 1.5, _LEAST_DISTANCE * radius)):
+        yield i, f"it lies {far[i]:.1f} mm from the template, where {np.median(far):.1f} is usual"
+    for i in np.flatnonzero(_high(error, 2.0, _LEAST_FIT_ERROR * radius)):
+        yield i, f"its fit errs by {error[i]:.2f} mm, where {np.median(error):.2f} is usual"
+    if not all(_is_brain(part, found) for part in frame.parts):
+        return
+    if len(mean) >= FEWEST:
+        usual = np.median(mean)
+        odd = (np.abs(mean - usual) > _LEAST_THICKNESS_GAP) & (np.abs(robust_z(mean)) > _DEVIATIONS)
+        for i in np.flatnonzero(odd):
+            yield i, f"its mean thickness is {mean[i]:.2f} mm, where {usual:.2f} is usual"
+    for i in np.flatnonzero(share > _MOST_OUTLIERS):
+        yield i, f"{share[i]:.0%} of its cortex has an outlying thickness"
+
+
+def _high(values: Floats, factor: float, least: float) -> Bools:
+    """Outliers above a floor, some times the median, and beyond the spread."""
+    return (values > max(factor * np.median(values), least)) & (robust_z(values) > _DEVIATIONS)

@@ -16,9 +16,10 @@ from morpho.archive.rosters import roster_item
 from morpho.archive.scans import StoredScan, surface_names
 from morpho.arrays import Bools, Floats
 from morpho.errors import InputError, listing
-from morpho.harmonics.alignment import best_affine, moved, procrustes_target, rms
+from morpho.harmonics.alignment import best_affine, moved, procrustes_target
 from morpho.harmonics.basis import degree_of, degrees
 from morpho.harmonics.kernel import heat_weights
+from morpho.modelling.survey import survey
 from morpho.runtime.progress import track
 from morpho.runtime.threads import thread_map
 from morpho_store import Item
@@ -162,25 +163,8 @@ def _build(
     return Template(key, space, surfaces, mean, variance, cortex, target, len(visits))
 
 
-def distances(archive: Archive, template: Template, rows: Sequence[Row]) -> list[float]:
-    """Each scan's root mean square distance from the template in the common space, in mm."""
-
-    def distance(row: Row) -> float:
-        scan = StoredScan(archive, entry_of(row))
-        shape = scan.stacked(list(template.surfaces), template.degree)
-        return rms(moved(shape, template.affine(scan)) - template.mean)
-
-    return list(track(thread_map(distance, rows), "Comparing scans with the template", len(rows)))
-
-
 def _save(archive: Archive, template: Template, rows: Sequence[Row]) -> None:
-    roster = roster_item(
-        {
-            "subject": [row.subject for row in rows],
-            "visit": [row.visit for row in rows],
-            "distance": distances(archive, template, rows),
-        }
-    )
+    roster = roster_item(survey(archive, template, rows))
     meta = {
         "space": template.space,
         "surfaces": [list(each) for each in template.surfaces.items()],
