@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import copy
 import os
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from morpho.arrays import Floats, Ints
-from morpho.errors import InputError
+from morpho.errors import InputError, require_choice
 from morpho.mesh.basics import face_areas
 from morpho.mesh.validation import (
     check_same_mesh,
@@ -22,6 +23,10 @@ from morpho.mesh.validation import (
     frozen,
     signed_volume,
 )
+
+if TYPE_CHECKING:
+    from morpho.mesh.curvature import Curvature
+    from morpho.mesh.smoothing import SmoothedMap
 
 
 class Surface:
@@ -68,6 +73,64 @@ class Surface:
             files = f"{path}" if sphere is None else f"{path} with the sphere {sphere}"
             raise InputError(f"{files}: {error}") from None
 
+    @classmethod
+    def from_points(
+        cls,
+        points: ArrayLike,
+        normals: ArrayLike | None = None,
+        *,
+        smoothing: float | None = None,
+        spacing: float | None = None,
+        sites: int = 800,
+    ) -> Surface:
+        """Model a closed boundary by a thin-plate spline, as a mesh of genus 0 without a sphere.
+
+        Parameters
+        ----------
+        points : (n, 3), mm
+        normals : (n, 3), optional
+            Outward directions. By default they are estimated from the points.
+        smoothing
+            The bending penalty, with the distance between sites as the unit of length. By default
+            0.1, raised with a warning as far as 30 if that closes tunnels.
+        spacing
+            Of the grid on which the mesh is drawn, in mm. By default about 10,000 vertices.
+        sites
+            The boundary is pooled to at most this many points. Memory grows with their square.
+        """
+        from morpho.mesh.thin_plate import boundary_from_points
+
+        places = checked_points(points, "The boundary")
+        outward = None if normals is None else checked_points(normals, "The array of normals")
+        return cls(*boundary_from_points(places, outward, smoothing, spacing, sites))
+
+    @classmethod
+    def from_mask(
+        cls,
+        mask: Any,
+        affine: ArrayLike | None = None,
+        *,
+        label: int | Sequence[int] | None = None,
+        smoothing: float | None = None,
+        spacing: float | None = None,
+        sites: int = 800,
+    ) -> Surface:
+        """Model the boundary of a structure in a volume. See `from_points` for the settings.
+
+        Parameters
+        ----------
+        mask : path, nibabel image or (i, j, k) array
+            Only 0 and 1, unless a label is given.
+        affine : (4, 4)
+            For an array: from voxel indices to RAS, in mm.
+        label
+            The value, or values, that mark the structure in a segmentation.
+        """
+        from morpho.io.masks import read_mask
+        from morpho.mesh.thin_plate import boundary_from_mask
+
+        return cls(*boundary_from_mask(*read_mask(mask, affine, label), smoothing, spacing, sites))
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the mesh, in the format that the file's name implies."""
         from morpho.io.surfaces import write_surface
@@ -104,6 +167,125 @@ class Surface:
             )
         return abs(signed_volume(self._vertices, self._faces))
 
+    @property
+    def gyrification_index(self) -> float:
+        """The area over that of the convex hull: 1 for a convex surface."""
+        from morpho.mesh.shape import gyrification_index
+
+        return gyrification_index(self._vertices, self._faces)
+
+    @property
+    def fractal_dimension(self) -> float:
+        """The box-counting dimension, for boxes from 1/8 to 1/128 of the surface's length."""
+        from morpho.mesh.shape import fractal_dimension
+
+        return fractal_dimension(self._vertices, self._faces)
+
+    def normals(self, method: str = "angle") -> Floats:
+        """(n, 3) outward unit normals. Those of an open mesh follow its winding.
+
+        "angle" averages the triangles' normals by their angles at the vertex. "pca" takes the
+        direction in which the vertex and its neighbours spread least.
+        """
+        from morpho.mesh.curvature import vertex_normals
+
+        return vertex_normals(self._vertices, self._faces, method)
+
+    def curvature(self, rings: int = 2) -> Curvature:
+        """Curvature of a quadratic fitted to the vertices within ``rings`` edges of each vertex.
+
+        Returns
+        -------
+        mean : (n,), 1/mm
+            A sphere of radius r has +1/r; FreeSurfer's ``curv`` has the other sign.
+        gaussian : (n,), 1/mm²
+        principal : (n, 2), 1/mm
+            The larger first.
+        """
+        from morpho.mesh.curvature import curvature
+
+        return curvature(self._vertices, self._faces, rings)
+
+    def smooth_map(
+        self,
+        values: ArrayLike,
+        fwhm: float | None = None,
+        *,
+        method: str = "diffusion",
+        mask: ArrayLike | None = None,
+        sigma: float | None = None,
+        iterations: int | None = None,
+        terms: int | None = None,
+    ) -> SmoothedMap:
+        """Smooth (n,) or (n, n_maps) values along the surface.
+
+        Parameters
+        ----------
+        fwhm
+            The kernel's width in mm.
+        method : "diffusion", "heat-kernel" or "eigenfunctions"
+            Eigenfunctions need the extra ``mesh``.
+        mask : (n,) bool, optional
+            Values outside it, and NaNs, enter nothing and come back NaN.
+        sigma, iterations
+            For "heat-kernel", instead of ``fwhm``: the width of one step in mm, and their number.
+        terms
+            For "eigenfunctions": how many. By default as many as matter, up to 500.
+
+        Returns
+        -------
+        values : of the same shape
+        fwhm : the width really reached, in mm
+        """
+        from morpho.mesh.smoothing import smooth_map
+
+        settings = {"fwhm": fwhm, "sigma": sigma, "iterations": iterations, "terms": terms}
+        return smooth_map(self._vertices, self._faces, values, method, mask, **settings)
+
+    def parameterize(self) -> Surface:
+        """The same mesh with a new, fold-free and quasi area-preserving sphere.
+
+        That is enough to fit a series. Points correspond between surfaces only after `register`.
+        The mesh must be closed and of genus 0.
+        """
+        from morpho.mesh.spherical_map import parameterize
+
+        return Surface(self._vertices, self._faces, parameterize(self._vertices, self._faces))
+
+    def register(
+        self, template: Surface | None = None, *, hemisphere: str | None = None
+    ) -> Surface:
+        """The same mesh, with its sphere warped until its sulci match a template's.
+
+        A surface without a sphere is parameterised first.
+
+        Parameters
+        ----------
+        template
+            A surface with a sphere. By default fsaverage5's white surface.
+        hemisphere : "left" or "right", optional
+            Which of fsaverage5's. By default it is read from the sulci, or refused if in doubt.
+        """
+        from morpho.io.fsaverage import SIDES, white_surface
+        from morpho.mesh.registration import likeliest_side, register
+
+        if template is None:
+            require_choice("hemisphere", "left" if hemisphere is None else hemisphere, SIDES)
+        elif hemisphere is not None:
+            raise InputError("hemisphere chooses a side of fsaverage5. Give it or a template.")
+        elif not isinstance(template, Surface) or template.sphere is None:
+            raise InputError(
+                f"The template is {template!r:.80}. Give a Surface with a sphere, such as "
+                "other.parameterize(), or hemisphere='left' or 'right' for fsaverage5."
+            )
+        own = (self if self._sphere is not None else self.parameterize())._mapped
+        if template is not None:
+            goal = template._mapped
+        else:
+            side = hemisphere or likeliest_side(own, {each: white_surface(each) for each in SIDES})
+            goal = white_surface(side)
+        return Surface(own[0], own[1], register(*own, *goal))
+
     def __repr__(self) -> str:
         sphere = "no sphere" if self._sphere is None else "with a sphere"
         return f"<Surface: {len(self._vertices):,} vertices, {len(self._faces):,} faces, {sphere}>"
@@ -115,12 +297,18 @@ class Surface:
                 value.flags.writeable = False
 
     @property
+    def _mapped(self) -> tuple[Floats, Ints, Floats]:
+        assert self._sphere is not None
+        return self._vertices, self._faces, self._sphere
+
+    @property
     def _sphere_areas(self) -> Floats:
         """(n,) area of each vertex on the unit sphere."""
         if self._areas_on_sphere is None:
             raise InputError(
                 "The surface has no sphere. Give one, as in "
-                "Surface.load('lh.pial', sphere='lh.sphere.reg')."
+                "Surface.load('lh.pial', sphere='lh.sphere.reg'), or compute one with "
+                "surface.parameterize() or surface.register()."
             )
         return self._areas_on_sphere
 

@@ -123,7 +123,7 @@ def _solid(mask: Bools) -> Bools:
     if mask.ndim != 3 or not ((mask == 0) | (mask == 1)).all():
         raise InputError(
             f"The mask has shape {mask.shape} and type {mask.dtype}. Give a 3-D image of only "
-            "0 and 1, such as labels == 17 or probability > 0.5."
+            "0 and 1, such as probability > 0.5, or name a structure, as in label=17."
         )
     labels, count = ndimage.label(mask, np.ones((3, 3, 3)))
     if not count:
