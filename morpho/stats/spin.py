@@ -147,7 +147,7 @@ def _moments(turns: Floats, table: Floats, points: Floats, fixed: Floats, areas:
         for point in range(count):
             spun, still = np.float64(looked_up[point]), fixed[point]
             area = areas[point] if spun == spun else 0.0
-            spun = spun if spun == spun else 0.0
+            spun = spun if spun == spun else np.float64(0)
             total += area
             sx += area * spun
             sy += area * still

@@ -20,6 +20,7 @@ DESIGNS = {
     "Hotelling, two measures": null.vectors,
     "Correlation of two measures": null.two_measures,
     "Difference of correlations": null.shared_correlation,
+    "Mixed model, group × years": null.decline,
 }
 
 

@@ -19,7 +19,9 @@ from morpho.stats.models import (
     CorrelationModel,
     HotellingModel,
     LinearModel,
+    MixedModel,
 )
+from tests.stats.longitudinal import visits
 
 N_SCANS = 24
 
@@ -148,6 +150,15 @@ def shared_correlation(rng, region):
     values = nuisance(rng, region, matrix) + (1 + group) * (score[:, None] + region.noise(rng))
     score = score * (3 - 2 * group[:, 0]) + 0.1 * matrix[:, 2]
     return CorrelationDifferenceModel(matrix[:, 2:3], score, group[:, 0] > 0), [values + group]
+
+
+def decline(rng, region):
+    """Up to four visits of 12 + 12 subjects, whose rates of change differ, but not by group."""
+    study = visits(rng)
+    level, rate = (region.noise(rng)[study.groups] for _ in range(2))
+    values = level + 0.2 * rate * study.years[:, None] + 0.3 * region.noise(rng, len(level))
+    model = MixedModel(study.matrix, study.contrast(3), study.groups, study.years)
+    return model, [values - 0.1 * study.years[:, None]]
 
 
 def error_rates(simulate, region, correction, studies, permutations=59, **options):

@@ -167,9 +167,10 @@ def correlation_odds(
     `sums` (2, batch, m) holds the first group's products and squares, and `totals` (2, m) both
     groups'. The scores are (batch,) sums of squares. Correlations are kept within ±`limit`.
     """
-    odds = np.empty(sums.shape[1:])
-    for index in range(len(odds)):
-        for point in range(odds.shape[1]):
+    _, batch, m = sums.shape
+    odds = np.empty((batch, m))
+    for index in range(batch):
+        for point in range(m):
             product, square = sums[0, index, point], sums[1, index, point]
             first = product / np.sqrt(max(square * first_score[index], 1e-100))
             product, square = totals[0, point] - product, totals[1, point] - square
