@@ -3,7 +3,9 @@
 import os
 import statistics
 import time
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from multiprocessing import get_context
 from pathlib import Path
 
 
@@ -48,6 +50,12 @@ def timed(function, repeats=3):
         value = function()
         times.append(time.perf_counter() - start)
     return Timing(value, times[0], statistics.median(times[1:] or times), peak_mb())
+
+
+def in_new_process(function, *arguments):
+    """So that the peak memory is this work's alone, and nothing is left over from other work."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def report_ratio(work, peer_name, ours, peer, target, agreement, scale=1.0):
