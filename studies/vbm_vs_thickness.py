@@ -21,22 +21,22 @@ SETTINGS = {}  # further arguments of morpho.Study, such as {"correction": "tfce
 
 
 def main(store):
-    with morpho.Cohort.open(store, progress=True) as cohort:
-        study = morpho.Study(cohort, NAME, FORMULA, CONTRAST, bandwidth=BANDWIDTH, **SETTINGS)
+    cohort = morpho.Cohort.open(store, progress=True)
+    study = morpho.Study(cohort, NAME, FORMULA, CONTRAST, bandwidth=BANDWIDTH, **SETTINGS)
 
-        comparison = study.compare_vbm_thickness(DENSITY)
-        print(comparison.summary())
-        print("\nVBM by scale:")
-        print(comparison.trajectory.to_string(float_format="{:.3g}".format))
-        print("\nOverlap with thickness, by the surface on which VBM is read:")
-        print(comparison.overlap.round(3).to_string())
+    comparison = study.compare_vbm_thickness(DENSITY)
+    print(comparison.summary())
+    print("\nVBM by scale:")
+    print(comparison.trajectory.to_string(float_format="{:.3g}".format))
+    print("\nOverlap with thickness, by the surface on which VBM is read:")
+    print(comparison.overlap.round(3).to_string())
 
-        # "distance" density falls as the cortex thickens and "fraction" rises, so report both.
-        correlation = study.correlate_density_thickness(["distance", "fraction"], fwhm=DENSITY.fwhm)
-        print(f"\n{correlation.summary()}")
+    # "distance" density falls as the cortex thickens and "fraction" rises, so report both.
+    correlation = study.correlate_density_thickness(["distance", "fraction"], fwhm=DENSITY.fwhm)
+    print(f"\n{correlation.summary()}")
 
-        comparison.export(MAPS)
-        print(f"\nThe maps are in {MAPS}, and the report is {study.report(REPORT)}.")
+    comparison.export(MAPS)
+    print(f"\nThe maps are in {MAPS}, and the report is {study.report(REPORT)}.")
 
 
 if __name__ == "__main__":
