@@ -1,5 +1,8 @@
 """Commands that bring scans, tables and maps into a store."""
 
+# Groups of flags are frozen, so they can be defaults.
+# ruff: noqa: B008
+
 from __future__ import annotations
 
 import warnings
@@ -11,11 +14,12 @@ from cyclopts import Parameter
 
 import morpho
 from morpho.cli.map_files import files_by_scan, mask_of, spheres_of
-from morpho.cli.options import Computing, Reading, Select, Several, Store, selected
-from morpho.cli.output import complain, counted, in_commands, say
-from morpho.cli.tables import Format, emit
+from morpho.cli.options import Computing, Flag, Printing, Reading, Select, Several, Store, selected
+from morpho.cli.output import complain, counted, say, suggest
+from morpho.cli.spelling import in_commands
+from morpho.cli.tables import emit
 from morpho.cli.values import sphere_of
-from morpho.errors import InputError
+from morpho.errors import InputError, listing
 
 NewStore = Annotated[
     Path, Parameter(help="The store's folder, such as study.morpho. It may be new.")
@@ -26,12 +30,13 @@ SOME_FAILED = 1
 def add(
     store: NewStore,
     source: Path,
+    /,
     *,
     table: Path | None = None,
     layout: Literal["freesurfer", "bids", "hcp", "civet"] | None = None,
-    dry_run: bool = False,
-    replace: bool = False,
-    register: bool = False,
+    dry_run: Flag = False,
+    replace: Flag = False,
+    register: Flag = False,
     max_degree: int | None = None,
     sphere: Several = None,
     reading: Reading = Reading(),
@@ -91,9 +96,10 @@ def add(
 def table(
     store: Store,
     file: Path | None = None,
+    /,
     *,
     select: Select = None,
-    format: Format = "table",
+    format: Printing = "table",
     reading: Reading = Reading(),
 ) -> int:
     """Add a table of covariates to a store. Without a file, print the cohort's table.
@@ -102,8 +108,6 @@ def table(
     ----------
     file
         CSV, TSV, xlsx, qdec or FSGD, with a row per subject or per visit.
-    format
-        Of the printed table; csv and json are for other programs.
     """
     cohort = morpho.Cohort.open(store)
     if file is None:
@@ -122,18 +126,19 @@ def table(
 def add_maps(
     store: NewStore,
     name: str,
+    /,
     *patterns: str,
     sphere: Several = None,
     mask: Several = None,
     space: str | None = None,
-    replace: bool = False,
+    replace: Flag = False,
     computing: Computing = Computing(),
 ) -> int:
     """Add maps that were made elsewhere, as a measure that can be tested.
 
-    Volumes:  morpho add-maps S gm "vbm/{subject}_gm.nii.gz" --space MNI152
+    Volumes: `morpho add-maps S gm "vbm/{subject}_gm.nii.gz" --space MNI152`
 
-    Surfaces:  morpho add-maps S ct "maps/{subject}_{hemi}.mgh" --sphere fsaverage5
+    Surfaces: `morpho add-maps S ct "maps/{subject}_{hemi}.mgh" --sphere fsaverage5`
 
     Parameters
     ----------
@@ -176,10 +181,23 @@ def _quietly(adding: Callable[[], morpho.ImportReport]) -> morpho.ImportReport:
     return report
 
 
+def _folded(report: morpho.ImportReport) -> str:
+    """The report, with one line for all that was skipped for the same reason."""
+    by_reason: dict[str, list[str]] = {}
+    for name, why in report.skipped.items():
+        by_reason.setdefault(why, []).append(name)
+    folded = {
+        f"  {name}: {why}": f"  {listing(names)}: {why}" if name == names[0] else None
+        for why, names in by_reason.items()
+        for name in names
+    }
+    return "\n".join(filter(None, (folded.get(line, line) for line in str(report).splitlines())))
+
+
 def _account(report: morpho.ImportReport, store: Path, cohort: morpho.Cohort | None = None) -> int:
     if report.layout:
         say(f"Layout: {report.layout}")
-    say(in_commands(str(report)))
+    say(in_commands(_folded(report)))
     if report.changed:
         say("Give --replace to take the changed ones.")
     if report.dry_run or cohort is None:
@@ -187,6 +205,9 @@ def _account(report: morpho.ImportReport, store: Path, cohort: morpho.Cohort | N
     else:
         size = f"{counted(len(cohort.table), 'scan')} of {counted(len(cohort), 'subject')}"
         say(f"{store} has {size}.")
+        if len(cohort.table) and len(cohort.table.columns) <= len(["subject", "visit"]):
+            say("It has no covariates yet. To add them:")
+            suggest("table", store, "YOUR_TABLE.csv")
     if not report.failed:
         return 0
     others = "The others would be added." if report.dry_run else "The others are in the store."

@@ -1,5 +1,8 @@
 """Commands that put a question to a cohort."""
 
+# Groups of flags are frozen, so they can be defaults.
+# ruff: noqa: B008, PT028
+
 from __future__ import annotations
 
 from collections.abc import Iterator
@@ -15,7 +18,9 @@ from morpho.cli.options import (
     Computing,
     Expression,
     Filing,
+    Flag,
     Inference,
+    Printing,
     Regions,
     Select,
     Series,
@@ -24,7 +29,7 @@ from morpho.cli.options import (
     selected,
 )
 from morpho.cli.output import counted, say
-from morpho.cli.tables import Format, emit
+from morpho.cli.tables import emit
 from morpho.errors import InputError
 
 Formula = Annotated[
@@ -39,6 +44,7 @@ Contrast = Annotated[
 
 def compare(
     store: Store,
+    /,
     *,
     formula: Formula,
     contrast: Contrast,
@@ -51,7 +57,7 @@ def compare(
     affine: str | None = None,
     thickness: str = "thickness",
     thickness_fwhm: float | None = None,
-    correlations: Annotated[bool, Parameter(negative="--no-correlations")] = True,
+    no_correlations: Flag = False,
     filing: Filing = Filing(),
     inference: Inference = Inference(),
     series: Series = Series(),
@@ -84,8 +90,8 @@ def compare(
         thickness, paired-thickness, closest-thickness, or the name of imported maps.
     thickness_fwhm
         Smooth the thickness maps by this width in mm.
-    correlations
-        Whether to correlate density with thickness.
+    no_correlations
+        Do not correlate density with thickness.
     """
     atlas = labels.load()
     with computing.open(store) as cohort:
@@ -94,7 +100,7 @@ def compare(
         sides = volumes.of(vbm, cohort), Measuring(thickness_fwhm).of(thickness, cohort)
         with _filed(study, filing, atlas):
             present(study.compare_vbm_thickness(*sides), atlas)
-            if correlations:
+            if not no_correlations:
                 present(_correlation(study, *sides), atlas, design=False)
 
 
@@ -110,6 +116,7 @@ def _correlation(
 def test(
     store: Store,
     measure: MeasureName,
+    /,
     *,
     formula: Formula,
     contrast: Contrast,
@@ -141,6 +148,7 @@ def correlate(
     store: Store,
     measure: MeasureName,
     other: str,
+    /,
     *,
     formula: Expression = "1",
     between: str | None = None,
@@ -174,10 +182,11 @@ def correlate(
 def regions(
     store: Store,
     measure: MeasureName = "thickness",
+    /,
     *,
     scale: float | None = None,
     select: Select = None,
-    format: Format = "table",
+    format: Printing = "table",
     labels: Regions = Regions(),
     measuring: Measuring = Measuring(),
     series: Series = Series(),
@@ -189,14 +198,15 @@ def regions(
     ----------
     scale
         Of density: the registration scale.
-    format
-        csv and json are for other programs.
     """
     if (atlas := labels.load()) is None:
         raise InputError("Give an atlas, as --atlas lh.aparc.annot rh.aparc.annot.")
     with computing.open(store) as cohort:
         study = morpho.Study(selected(cohort, select), "regions", **series.settings())
-        emit(study.regions(measuring.of(measure, cohort), atlas, scale), format, keys=2)
+        table = study.regions(measuring.of(measure, cohort), atlas, scale)
+    if format == "table" and not table["visit"].astype(bool).any():
+        table = table.drop(columns="visit")
+    emit(table, format, keys=1 + ("visit" in table))
 
 
 @contextmanager

@@ -22,7 +22,7 @@ REFUSED, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
 COMMANDS = {
     "Start": [
         ("demo", "demo", "Run the whole analysis on simulated brains"),
-        ("new", "scripts", "List the study scripts, or copy one to edit"),
+        ("new", "scripts", "Copy a study script to edit"),
     ],
     "Bring data in": [
         ("add", "adding", "Add a FreeSurfer, BIDS, HCP or CIVET folder to a store"),
@@ -38,8 +38,8 @@ COMMANDS = {
     ],
     "Look": [
         ("info", "looking", "Describe a store: its subjects, visits and studies"),
-        ("query", "looking", "List stored results or their peaks"),
-        ("show", "looking", "Print one stored result"),
+        ("query", "querying", "List stored results or their peaks"),
+        ("show", "querying", "Print one stored result"),
         ("quality", "looking", "Print each scan's quality figures and flags"),
         ("history", "looking", "Print every change that was made to the cohort"),
         ("report", "writing", "Write a study as one HTML file"),
@@ -124,7 +124,7 @@ def _dispatch(name: str, tokens: list[str]) -> int:
 
     app = App(
         "morpho",
-        help_format="plaintext",
+        help_format="markdown",
         version_flags=[],
         default_parameter=Parameter(negative=(), json_list=False),
     )

@@ -1,8 +1,12 @@
 """The whole analysis on simulated brains, by the commands that users run."""
 
+# Groups of flags are frozen, so they can be defaults.
+# ruff: noqa: B008
+
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any, cast
 
 import morpho
 from morpho.cli.adding import add
@@ -11,9 +15,10 @@ from morpho.cli.options import Computing, Filing
 from morpho.cli.output import heading, say, suggest
 
 FORMULA, CONTRAST, STUDY = "group + age", "group: patient - control", "demo"
+MEASURES = "thickness", "density"
 
 
-def demo(directory: Path = Path("morpho-demo"), *, computing: Computing = Computing()) -> int:
+def demo(directory: Path = Path("morpho-demo"), /, *, computing: Computing = Computing()) -> int:
     """Simulate 12 patients and 12 controls, add them to a store, compare VBM with thickness, and
     write a report. Nothing is downloaded, and a second run computes nothing.
 
@@ -22,9 +27,15 @@ def demo(directory: Path = Path("morpho-demo"), *, computing: Computing = Comput
     directory
         Where the simulated scans, the store and the report go.
     """
+    return demonstrate(morpho.Simulation(), directory, computing)
+
+
+def demonstrate(
+    simulation: morpho.Simulation, directory: Path, computing: Computing, **settings: Any
+) -> int:
+    """The demo on any simulation, with further settings for `compare`."""
     from morpho.runtime.progress import show_progress
 
-    simulation = morpho.Simulation()
     subjects, store = directory / "subjects", directory / "demo.morpho"
     table = subjects / "participants.tsv"
     heading("1. Simulating scans", first=True)
@@ -46,20 +57,24 @@ def demo(directory: Path = Path("morpho-demo"), *, computing: Computing = Comput
 
     heading("3. Comparing VBM with thickness")
     suggest("compare", store, "--formula", FORMULA, "--contrast", CONTRAST, "--name", STUDY)
-    compare(store, formula=FORMULA, contrast=CONTRAST, filing=Filing(STUDY), computing=computing)
+    filing = Filing(STUDY)
+    compare(
+        store, formula=FORMULA, contrast=CONTRAST, filing=filing, computing=computing, **settings
+    )
 
     with computing.open(store) as cohort:
         study = cohort.study(STUDY)
-        comparison = study.compare_vbm_thickness()
+        found = study.results(stale=False).set_index("measure")["id"]
+        thickness, vbm = (cast("morpho.Result", cohort.result(found[name])) for name in MEASURES)
         heading("4. Was the planted thinning found?")
-        say(thickness_verdict(simulation, comparison.thickness))
-        say(vbm_verdict(simulation, comparison.vbm))
+        say(thickness_verdict(simulation, thickness))
+        say(vbm_verdict(simulation, vbm))
         say("The data are simulated, so none of this is a finding about any real brain.")
         heading("5. Writing the report")
         say(f"Open {study.report(directory / 'report.html')} in a browser.")
 
     heading("What to try next")
-    suggest("query", store, "--peaks", "--max-p", "0.05")
+    suggest("query", store, "--measure", "thickness", "--peaks")
     suggest("correlate", store, "thickness", "score", "--formula", "age")
     suggest("export", store, "--out", directory / "maps")
     suggest("new")

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import morpho
-from morpho.cli.output import heading, in_commands, say
+from morpho.cli.output import heading, say
+from morpho.cli.spelling import in_commands
 from morpho.cli.tables import draw
 
 if TYPE_CHECKING:
@@ -15,7 +17,6 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 10
 _FEW_ROWS = 3  # of peaks, where none is significant
-HEADERS = {"p_corrected": "corrected p", "p_within_scale": "p within scale"}
 
 
 def present(result: Stored, atlas: morpho.Atlas | None = None, design: bool = True) -> None:
@@ -23,7 +24,7 @@ def present(result: Stored, atlas: morpho.Atlas | None = None, design: bool = Tr
         _design(result)
     if isinstance(result, morpho.Comparison):
         _map(result.thickness, atlas)
-        _map(result.vbm, atlas)
+        _map(result.vbm, atlas, told=result.thickness.warnings)
         _overlap(result)
     elif isinstance(result, morpho.Correlation):
         _correlation(result)
@@ -46,32 +47,35 @@ def _design(result: Stored) -> None:
     say(result._included())
 
 
-def _map(result: morpho.Result, atlas: morpho.Atlas | None) -> None:
+def _map(result: morpho.Result, atlas: morpho.Atlas | None, told: Sequence[str] = ()) -> None:
     from morpho.results import sentences
 
-    heading(f"{sentences.capitalised(result._meta['label'])} (result {result.id})")
+    label = sentences.capitalised(result._meta["label"])
+    heading(f"{label} (result {result.id})")
     say(result.direction)
-    say(sentences.finding(result))
+    finding = sentences.finding(result).removeprefix(f"{label}: ")
+    say(finding if result._support.kind == "scalar" else sentences.capitalised(finding))
     say(result.method)
     for warning in result.warnings:
-        say(f"Note: {in_commands(warning)}")
+        if warning not in told:
+            say(f"Note: {in_commands(warning)}")
     if result._support.kind != "scalar":
         _places(result, atlas)
     if len(result.scales) > 1:
         say("\n" + "\n".join(sentences.of_scales(result)) + "\n")
         name = result.statistic
-        headers = {"max_t": f"max {name}", "min_t": f"min {name}", "p": _p_name(result)}
-        headers |= {"variability": "variability (mm²)"}
-        draw(result.trajectory.reset_index(), headers=HEADERS | headers)
+        headers = {"max_t": f"max {name}", "min_t": f"min {name}", "p": p_name(result)}
+        headers |= {"variability": "variability (mm²)", "p_within_scale": "p within scale"}
+        draw(result.trajectory.reset_index(), headers=headers)
 
 
-def _p_name(result: morpho.Result) -> str:
+def p_name(result: morpho.Result) -> str:
     return "uncorrected p" if result.correction == "none" else "corrected p"
 
 
 def _places(result: morpho.Result, atlas: morpho.Atlas | None) -> None:
     table = result.clusters(atlas=atlas)
-    headers = {"stat": result.statistic, "p_corrected": _p_name(result)}
+    headers = {"stat": result.statistic, "p_corrected": p_name(result)}
     if table.empty:
         table, title = result.peaks(atlas=atlas).head(_FEW_ROWS), "The strongest peaks"
     else:
@@ -86,9 +90,7 @@ def _places(result: morpho.Result, atlas: morpho.Atlas | None) -> None:
     say(f"\n{title} (mm in {result.space} space{units}):")
     draw(table[shown].head(_MOST_ROWS), headers=headers)
     if len(table) > _MOST_ROWS:
-        say(
-            f"... and {len(table) - _MOST_ROWS:,} more; 'morpho show' with --list clusters has all."
-        )
+        say(f"... and {len(table) - _MOST_ROWS:,} more, which 'morpho show --list clusters' has.")
 
 
 def _overlap(comparison: morpho.Comparison) -> None:
@@ -108,5 +110,5 @@ def _correlation(correlation: morpho.Correlation) -> None:
         say(in_commands(sentence))
     say("\nr within scans:")
     by_model = correlation.within.groupby(["model", "surface"], sort=False)["r"]
-    table: pd.DataFrame = by_model.agg(["mean", "std", "min", "max"]).round(3).reset_index()
-    draw(table, headers={"model": "density", "std": "SD"})
+    table: pd.DataFrame = by_model.agg(["mean", "std", "min", "max"]).reset_index()
+    draw(table, headers={"model": "density", "std": "SD"}, decimals=2)

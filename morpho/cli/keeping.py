@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +12,7 @@ from typing import Annotated, Any, Literal
 from cyclopts import Parameter
 
 import morpho
-from morpho.cli.options import Store
+from morpho.cli.options import Flag, Store
 from morpho.cli.output import counted, printable, say, suggest
 from morpho.cli.values import number_or_word
 from morpho.errors import InputError
@@ -20,12 +21,13 @@ Subject = Annotated[str, Parameter(help="The subject's ID.")]
 Visit = Annotated[str | None, Parameter(help="Only this visit, rather than the whole subject.")]
 Reason = Annotated[str, Parameter(help="Why; it is kept in the history.", show_default=False)]
 DECLINED = 1
+_OF_A_CHANGE = ["subject", "visit", "column", "old", "new"]
 
 
 def correct(
-    store: Store, subject: Subject, *values: str, visit: Visit = None, reason: Reason = ""
+    store: Store, subject: Subject, /, *values: str, visit: Visit = None, reason: Reason = ""
 ) -> None:
-    """Correct a subject's covariates: morpho correct STORE sub-07 age=34.5 --reason typo
+    """Correct a subject's covariates: `morpho correct STORE sub-07 age=34.5 --reason typo`
 
     Parameters
     ----------
@@ -35,48 +37,55 @@ def correct(
     if not values or not all("=" in value for value in values):
         raise InputError("Give each correction as COLUMN=VALUE, such as age=34.5.")
     with _changing(store) as cohort:
-        table = cohort._archive.ledger().columns
+        stored = cohort._archive.ledger().covariates.values()
+        texts = {name for row in stored for name, value in row.items() if isinstance(value, str)}
         pairs = [value.split("=", 1) for value in values]
-        typed = {name.strip(): _typed(text, table.get(name.strip())) for name, text in pairs}
+        typed = {name.strip(): _typed(text, name.strip() in texts) for name, text in pairs}
         before = len(cohort.history(subject))
         cohort.correct(subject, typed, visit=visit, reason=reason)
         changes = cohort.history(subject).iloc[before:]
-        for who, when, column, old, new in changes.iloc[:, 2:7].to_numpy():
+        for who, when, column, old, new in changes[_OF_A_CHANGE].to_numpy():
             say(f"{f'{who} {when}'.strip()}: {column} was {_shown(old)}, and is {_shown(new)}.")
         if changes.empty:
             say("Nothing was changed: those are the stored values.")
 
 
-def _typed(text: str, kind: object) -> Any:
+def _typed(text: str, is_text: bool) -> Any:
     """A value for a column. In a column of text, 007 stays text."""
     if not text.strip():
         return None
-    return text if kind == "text" else number_or_word(text, float)
+    return text if is_text else number_or_word(text, _number)
+
+
+def _number(text: str) -> float:
+    if not re.fullmatch(r"\s*[-+]?[\d.]+(e[-+]?\d+)?\s*", text, re.IGNORECASE):
+        raise ValueError(text)  # float() would also take "nan" and "3_4"
+    return float(text)
 
 
 def _shown(value: Any) -> str:
     return "missing" if value is None else f"{value:.12g}" if isinstance(value, float) else value
 
 
-def exclude(store: Store, subject: Subject, *, visit: Visit = None, reason: Reason) -> None:
+def exclude(store: Store, subject: Subject, /, *, visit: Visit = None, reason: Reason) -> None:
     """Leave a scan, or all of a subject's, out of every study. The data stay."""
     with _changing(store) as cohort:
         before = len(cohort.table)
         cohort.exclude(subject, visit, reason=reason)
-        say(f"Excluded {counted(before - len(cohort.table), 'scan')} of {cohort[subject].id}.")
+        count, name = before - len(cohort.table), cohort[subject].id
+        say(f"Excluded {counted(count, 'scan')} of {name}." if count else "Excluded already.")
 
 
-def include(store: Store, subject: Subject, *, visit: Visit = None, reason: Reason = "") -> None:
+def include(store: Store, subject: Subject, /, *, visit: Visit = None, reason: Reason = "") -> None:
     """Undo an exclusion."""
     with _changing(store) as cohort:
         before = len(cohort.table)
         cohort.include(subject, visit, reason=reason)
-        say(
-            f"Included {counted(len(cohort.table) - before, 'scan')} of {cohort[subject].id} again."
-        )
+        count, name = len(cohort.table) - before, cohort[subject].id
+        say(f"Included {counted(count, 'scan')} of {name} again." if count else "Not excluded.")
 
 
-def withdraw(store: Store, subject: Subject, *, reason: Reason = "", yes: bool = False) -> int:
+def withdraw(store: Store, subject: Subject, /, *, reason: Reason = "", yes: Flag = False) -> int:
     """Delete a subject's scans, maps, covariates and cached values from the store, for good.
 
     Results that used them are marked. Their ID stays, so that no later import brings them back.
@@ -114,14 +123,14 @@ def _agreed(question: str) -> bool:
     return answer.strip().lower() in ("y", "yes")
 
 
-def readmit(store: Store, subject: Subject, *, reason: Reason = "") -> None:
+def readmit(store: Store, subject: Subject, /, *, reason: Reason = "") -> None:
     """Allow a withdrawn subject's data to be added again."""
     morpho.Cohort.open(store).readmit(subject, reason=reason)
     say(f"{subject} is readmitted. 'morpho add' will take their scans again.")
 
 
 def set_time(
-    store: Store, column: str, *, unit: Literal["years", "months", "weeks", "days"] | None = None
+    store: Store, column: str, /, *, unit: Literal["years", "months", "weeks", "days"] | None = None
 ) -> None:
     """Derive the covariate years, the time since each subject's baseline, from a column.
 

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
 import morpho
 from morpho.cli.options import Several, flags, given
 from morpho.cli.values import numbers, words
-from morpho.errors import InputError
+from morpho.errors import InputError, unknown
 
 MeasureName = Annotated[
     str,
@@ -54,10 +54,6 @@ class Measuring:
         that leads there from the cohort's common space.
     visits
         Of a change: the visits to use.
-    time
-        Of a change: the column of time; years by default.
-    asymmetry
-        Of an asymmetry: (left - right)/(left + right), the default, or left - right.
     """
 
     fwhm: float | None = None
@@ -70,14 +66,11 @@ class Measuring:
     zeros: Literal["missing", "data"] | None = None
     affine: str | None = None
     visits: Several = None
-    time: str | None = None
-    asymmetry: Literal["index", "difference"] | None = None
 
     def of(self, name: str, cohort: morpho.Cohort) -> morpho.Measure:
-        from morpho.measures.names import as_measure
+        from morpho.measures.names import as_measure, shortcuts
 
-        options, kind = given(self), self.asymmetry
-        options.pop("asymmetry", None)
+        options = given(self)
         if self.measure_space is not None:
             options["space"] = options.pop("measure_space")
         if self.scales is not None:
@@ -89,10 +82,11 @@ class Measuring:
 
             options["affine"] = read_affine(self.affine)
         name, maps = _unambiguous(name, cohort)
-        measure: Any = as_measure(name, maps, list(cohort.table.columns[2:]), **options)
-        if kind is not None and not isinstance(measure, morpho.Asymmetry):
-            raise InputError(f"--asymmetry is for a measure such as asymmetry:{name}.")
-        return measure if kind is None else replace(measure, kind=kind)
+        columns = list(cohort.table.columns[2:])
+        last, known = name.rpartition(":")[2].strip(), [*maps, *shortcuts(), *columns]
+        if name not in known and last not in known:
+            raise InputError(unknown("measure or column", last, known))
+        return as_measure(name, maps, columns, **options)
 
 
 def _unambiguous(text: str, cohort: morpho.Cohort) -> tuple[str, list[str]]:

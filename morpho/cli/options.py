@@ -15,12 +15,17 @@ from cyclopts import Group, Parameter
 
 import morpho
 from morpho.cli.cluster import connected
+from morpho.cli.tables import Format
 from morpho.cli.values import by_part, number_or_word, sphere_of, words
 from morpho.errors import InputError
 
 Store = Annotated[Path, Parameter(help="The store's folder, or a packed file.")]
 Several = Annotated[list[str] | None, Parameter(consume_multiple=True)]
 Expression = Annotated[str, Parameter(allow_leading_hyphen=True)]
+Flag = Annotated[bool, Parameter(show_default=False)]
+Printing = Annotated[
+    Format, Parameter(help="csv and json have every column and digit, and are for other programs.")
+]
 Select = Annotated[
     str | None,
     Parameter(help="""Take the scans that meet a condition: "age >= 18 and sex == 'F'"."""),
@@ -58,7 +63,7 @@ class Computing:
     scheduler: str | None = None
 
     @contextmanager
-    def open(self, store: Path, create: bool = False) -> Iterator[morpho.Cohort]:
+    def open(self, store: Path, create: Flag = False) -> Iterator[morpho.Cohort]:
         with nullcontext() if self.scheduler is None else connected(self.scheduler) as client:
             yield morpho.Cohort.open(
                 store,
@@ -137,7 +142,7 @@ class Inference:
     tail: Literal["two-sided", "greater", "less"] = "two-sided"
     cluster_threshold: float = 0.001
     blocks: str | None = None
-    whole_blocks: bool = False
+    whole_blocks: Flag = False
     smoothness: str = "residuals"
 
     def settings(self) -> dict[str, Any]:
@@ -228,10 +233,10 @@ class Reading:
         Columns to keep as text, exactly as written.
     """
 
-    wide: bool = False
+    wide: Flag = False
     id_column: str | None = None
     visit_column: str | None = None
-    no_visits: bool = False
+    no_visits: Flag = False
     encoding: str | None = None
     decimal: str | None = None
     day_first: Annotated[bool | None, Parameter(negative="--month-first")] = None

@@ -8,19 +8,11 @@ import sys
 import warnings
 from typing import Any, TextIO
 
+from morpho.cli.spelling import in_commands
 from morpho.errors import MorphoWarning
 
-# The library's remedies name Python calls; these are the same remedies at the command line.
-_SPELLINGS = {
-    r"cohort\.results\(\)": "'morpho query'",
-    r"cohort\.(quality|history|verify|gc)\(\)": r"'morpho \1'",
-    r"\b(?:cohort\.)?add_table\b": "'morpho table'",
-    r"\b(?:cohort\.)?add_maps\b": "'morpho add-maps'",
-    r"\b(?:cohort\.)?set_time\b(?:\(\w*\))?": "'morpho set-time'",
-    r"\bcohort\.(readmit|exclude|include|correct)\b(?:\(\w*\))?": r"'morpho \1'",
-    r"\bcohort\.select\b": "--select",
-    r"\b(replace|register|wide)=True": r"--\1",
-}
+SHORT_ID = 8  # characters of a result's id in tables
+NO_RESULTS = "The store has no results yet. 'morpho compare' and 'morpho test' make them."
 
 
 def say(text: str = "", stream: TextIO | None = None) -> None:
@@ -34,7 +26,7 @@ def say(text: str = "", stream: TextIO | None = None) -> None:
             line = fill(
                 line,
                 min(get_terminal_size().columns, 100),
-                subsequent_indent=" " * 2 * (len(line) - len(line.lstrip())),
+                subsequent_indent=" " * (2 * (len(line) - len(line.lstrip()))),
                 break_long_words=False,
                 break_on_hyphens=False,
             )
@@ -43,12 +35,15 @@ def say(text: str = "", stream: TextIO | None = None) -> None:
 
 
 def heading(text: str, first: bool = False) -> None:
+    if not first:
+        say()
+    if not sys.stdout.isatty():
+        say(text)
+        return
     from rich.console import Console
     from rich.text import Text
 
-    if not first:
-        say()
-    Console().print(Text(printable(text), "bold"), soft_wrap=True)
+    Console().print(Text(printable(text), "bold"))
 
 
 def suggest(*words: object, flags: str = "") -> None:
@@ -62,12 +57,6 @@ def suggest(*words: object, flags: str = "") -> None:
 
 def complain(kind: str, message: str) -> None:
     say(f"{kind}: {in_commands(message)}", sys.stderr)
-
-
-def in_commands(message: str) -> str:
-    for pattern, spelling in _SPELLINGS.items():
-        message = re.sub(pattern, spelling, message)
-    return message
 
 
 def printable(text: str) -> str:

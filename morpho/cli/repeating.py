@@ -1,13 +1,15 @@
 """The command that repeats stored studies."""
 
+# Groups of flags are frozen, so they can be defaults.
+# ruff: noqa: B008
+
 from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
 import morpho
-from morpho.cli.looking import SHORT_ID
 from morpho.cli.options import Computing, Store
-from morpho.cli.output import complain, heading, say
+from morpho.cli.output import NO_RESULTS, SHORT_ID, complain, heading, say
 from morpho.cli.tables import draw
 
 if TYPE_CHECKING:
@@ -16,7 +18,7 @@ if TYPE_CHECKING:
 SOME_FAILED = 1
 
 
-def rerun(store: Store, study: str | None = None, *, computing: Computing = Computing()) -> int:
+def rerun(store: Store, /, *, study: str | None = None, computing: Computing = Computing()) -> int:
     """Repeat stored studies on today's cohort, and print the old results beside the new.
 
     What is unchanged is not computed again, and the earlier results stay. If one of several
@@ -31,7 +33,7 @@ def rerun(store: Store, study: str | None = None, *, computing: Computing = Comp
     with computing.open(store) as cohort:
         names = cohort.studies if study is None else [study]
         if not names:
-            say("The store has no studies yet. 'morpho compare' and 'morpho test' make them.")
+            say(NO_RESULTS)
         for name in names:
             try:
                 _repeat(cohort, name, first=name == names[0])
@@ -61,7 +63,9 @@ def _repeat(cohort: morpho.Cohort, name: str, first: bool) -> None:
     for reason in latest["reason"][latest["stale"]].unique():
         say(f"Since the last run: {reason}")
     rows = []
-    for new in results:
+    correlations = [each for each in results if isinstance(each, morpho.Correlation)]
+    inside = {member.id for each in correlations for member in each.across.values()}
+    for new in (each for each in results if each.id not in inside):
         question = new.provenance["question"]
         old = next((each for each in earlier if each.provenance["question"] == question), None)
         if old is not None and old.id != new.id:

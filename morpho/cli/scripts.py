@@ -6,6 +6,9 @@ import ast
 import sys
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
 
 from morpho.cli.output import say
 from morpho.errors import InputError, unknown
@@ -21,22 +24,21 @@ def templates() -> dict[str, Path]:
     return {file.stem: file for file in sorted(files, key=lambda file: file.stem != DEFAULT)}
 
 
-def new(template: str | None = None, file: Path | None = None, *, list: bool = False) -> None:
-    """Copy a study script to edit. It runs as it is, on a small simulated cohort.
+Template = Annotated[
+    str | None,
+    Parameter(help=f"One of {', '.join(templates())}. The first, the published study, by default."),
+]
+
+
+def new(template: Template = None, file: Path | None = None, /) -> None:
+    """Copy a study script to edit. It runs as it is on the store that 'morpho demo' makes.
 
     Parameters
     ----------
-    template
-        Which script. By default vbm_vs_thickness, the published study.
     file
         The copy's name. By default the template's, in the current folder. Nothing is overwritten.
-    list
-        List the scripts, and copy none.
     """
     known = templates()
-    if list:
-        _list(known)
-        return
     name = (template or DEFAULT).removesuffix(".py").replace("-", "_")
     if name not in known:
         raise InputError(unknown("template", template, known))
@@ -48,8 +50,7 @@ def new(template: str | None = None, file: Path | None = None, *, list: bool = F
         raise InputError(
             f"{target} exists, and was left as it is. Name the copy: morpho new {name} my_study.py"
         ) from None
-    say(f"Wrote {target}. It runs as it is on simulated scans; for your own, edit its top.")
-    say(f"  python {target}")
+    say(f"Wrote {target}. Edit the settings at its top, and run it with python.")
     if template is None:
         say("\nThere are others, as 'morpho new NAME':")
         _list({other: path for other, path in known.items() if other != name})
@@ -58,7 +59,7 @@ def new(template: str | None = None, file: Path | None = None, *, list: bool = F
 def _list(scripts: dict[str, Path]) -> None:
     for name, path in scripts.items():
         docstring = ast.get_docstring(ast.parse(path.read_bytes())) or ""
-        say(f"{name}\n  {next(iter(docstring.splitlines()), '')}")
+        say(f"  {name}\n    {next(iter(docstring.splitlines()), '')}")
 
 
 def _target(name: str, file: Path | None) -> Path:

@@ -17,7 +17,7 @@ Format = Literal["table", "csv", "json"]
 
 _GAP = 2
 _FORMATS = {"x": ".0f", "y": ".0f", "z": ".0f", "stat": ".2f", "size": ",.0f", "distance": ".1f"}
-_FORMATS |= {"max_t": ".2f", "min_t": ".2f"}
+_FORMATS |= dict.fromkeys(["max_t", "min_t", "r", "dice", "dice_agreeing", "dice_opposing"], ".2f")
 
 
 def emit(frame: pd.DataFrame, format: Format, **layout: Any) -> None:
@@ -45,6 +45,7 @@ def draw(
     keys: int = 1,
     headers: Mapping[str, str] | None = None,
     exact: bool = False,
+    decimals: int | None = None,
 ) -> None:
     """Print a table in which nothing is cut off.
 
@@ -52,24 +53,41 @@ def draw(
     fit follow in further tables, each with the first ``keys`` columns again. ``exact`` is for the
     user's own numbers, which are not rounded.
     """
+    titles = [printable((headers or {}).get(name, str(name))) for name in frame.columns]
+    spec = ".12g" if exact else None if decimals is None else f".{decimals}f"
+    columns = [[_cell(value, spec or _FORMATS.get(n)) for value in frame[n]] for n in frame.columns]
+    texts = [[title, *cells] for title, cells in zip(titles, columns, strict=True)]
+    numeric = [dtype.kind in "iuf" for dtype in frame.dtypes]
+    if sys.stdout.isatty():
+        _draw_on_terminal(texts, numeric, keys)
+        return
+    for i, cells in enumerate(texts):
+        width = max(map(len, cells))
+        texts[i] = [cell.rjust(width) if numeric[i] else cell.ljust(width) for cell in cells]
+    sys.stdout.writelines(
+        (" " * _GAP).join(row).rstrip() + "\n" for row in zip(*texts, strict=True)
+    )
+
+
+def without_blanks(frame: pd.DataFrame) -> pd.DataFrame:
+    """Leave out the columns that hold nothing, such as the visit where there are no visits."""
+    blank = [name for name in frame if (frame[name].isna() | (frame[name] == "")).all()]
+    return frame.drop(columns=blank) if len(frame) else frame
+
+
+def _draw_on_terminal(texts: list[list[str]], numeric: list[bool], keys: int) -> None:
     from rich import box
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
-    titles = [printable((headers or {}).get(name, str(name))) for name in frame.columns]
-    columns = [
-        [_cell(value, ".12g" if exact else _FORMATS.get(name)) for value in frame[name]]
-        for name in frame.columns
-    ]
-    console = Console() if sys.stdout.isatty() else Console(width=1_000_000)
-    texts = [[title, *cells] for title, cells in zip(titles, columns, strict=True)]
+    console = Console()
     for number, block in enumerate(_blocks(texts, keys, console.width)):
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
         for i, width in block.items():
-            side: Any = "right" if frame.dtypes.iloc[i].kind in "iuf" else "left"
-            table.add_column(Text(titles[i]), justify=side, overflow="fold", width=width)
-        for row in zip(*(columns[i] for i in block), strict=True):
+            side: Any = "right" if numeric[i] else "left"
+            table.add_column(Text(texts[i][0]), justify=side, overflow="fold", width=width)
+        for row in zip(*(texts[i][1:] for i in block), strict=True):
             table.add_row(*map(Text, row))
         if number:
             say()
@@ -82,7 +100,7 @@ def _blocks(texts: list[list[str]], keys: int, room: int) -> list[dict[int, int]
 
     whole = [max(map(cell_len, cells)) for cells in texts]
     least = [
-        min(max(cell_len(word) for cell in cells for word in cell.split(" ")), room // 3)
+        min(max(cell_len(word) for cell in cells for word in cell.split(" ")), room // 2)
         for cells in texts
     ]
     least = [

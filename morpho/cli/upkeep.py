@@ -5,14 +5,14 @@ from __future__ import annotations
 from pathlib import Path
 
 import morpho
-from morpho.cli.options import Store
+from morpho.cli.options import Flag, Store
 from morpho.cli.output import counted, file_size, say
 from morpho.errors import InputError, listing
 
 DAMAGED = 1
 
 
-def verify(store: Store, *, rebuild: bool = False, accept_loss: bool = False) -> int:
+def verify(store: Store, /, *, rebuild: Flag = False, accept_loss: Flag = False) -> int:
     """Check every record against its hash. The exit code is 1 if any is damaged.
 
     Parameters
@@ -42,7 +42,7 @@ def verify(store: Store, *, rebuild: bool = False, accept_loss: bool = False) ->
     return DAMAGED
 
 
-def gc(store: Store) -> None:
+def gc(store: Store, /) -> None:
     """Delete cached maps and leftovers, and merge small records. Scans and results stay, and
     other processes may keep working."""
     done = morpho.Cohort.open(store).gc()
@@ -57,7 +57,7 @@ def gc(store: Store) -> None:
         )
 
 
-def pack(store: Store, file: Path | None = None) -> None:
+def pack(store: Store, file: Path | None = None, /) -> None:
     """Write the whole store as one HDF5 file, which every command can read in its place.
 
     The file holds each subject's surfaces and covariates: share it as you would those.
@@ -65,8 +65,11 @@ def pack(store: Store, file: Path | None = None) -> None:
     Parameters
     ----------
     file
-        By default, the store's name with .h5 added, in the current folder.
+        By default, the store's name with .h5 added, in the current folder. Nothing is overwritten.
     """
     cohort = morpho.Cohort.open(store)
-    written = cohort.pack(file or f"{cohort.path.name}.h5")
+    file = (file or Path(f"{cohort.path.name}.h5")).expanduser()
+    if file.is_file():
+        raise InputError(f"{file} exists, and was left as it is. Delete it, or name another file.")
+    written = cohort.pack(file)
     say(f"Wrote {written} ({file_size(written.stat().st_size)}).")

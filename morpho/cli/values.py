@@ -56,7 +56,7 @@ def by_part(values: Sequence[str], flag: str) -> dict[str, str]:
 
 def sphere_of(values: Sequence[str], flag: str) -> Any:
     """An icosphere's level, a name or one file for every part, or files by part."""
-    if len(values) == 1 and not (Path(values[0]).is_file() and named_part(values[0])[0]):
-        if values[0].partition("=")[0] not in PARTS:
-            return number_or_word(values[0], int)
+    part, file = named_part(values[0])
+    if len(values) == 1 and file == values[0] and not (part and Path(file).is_file()):
+        return number_or_word(file, int)
     return by_part(values, flag)
