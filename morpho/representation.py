@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from numbers import Integral, Real
@@ -27,6 +28,7 @@ from morpho.surface import Surface
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 
 class WFSRepresentation:
@@ -271,6 +273,23 @@ class WFSRepresentation:
             raise InputError(f"scale is {scale!r}; give a number, usually from 0 to 1.")
         return self._combined(1 - float(scale), other, float(scale))
 
+    def plot(
+        self,
+        kind: str = "surface",
+        *,
+        bandwidths: Sequence[float] | None = None,
+        view: str = "left",
+    ) -> Figure:
+        """A figure of the "surface" by bandwidth, of RMSE and p by "degree", or of the "kernel".
+
+        ``bandwidths`` are those to compare: by default the usual five for the surface, and
+        otherwise this series' own. ``view`` is "left", "right", "dorsal", "ventral", "anterior"
+        or "posterior".
+        """
+        from morpho.report.series_figures import series_figure
+
+        return series_figure(self, kind, bandwidths, view)
+
     def __sub__(self, other: WFSRepresentation) -> WFSRepresentation:
         """The displacement from ``other`` to this series."""
         if not isinstance(other, WFSRepresentation):
@@ -282,6 +301,19 @@ class WFSRepresentation:
         count = self._stored[0].size
         columns = "1 column" if count == 1 else f"{count} columns"
         return f"<WFSRepresentation: degree {self._degree}, {kernel}, {columns}>"
+
+    def _repr_html_(self) -> str:
+        import pandas as pd
+
+        facts: dict[str, object] = {
+            "degree": f"{self._degree} (fitted to {self.max_degree})",
+            "bandwidth": "custom kernel" if self.bandwidth is None else f"{self.bandwidth:g}",
+            "FWHM (radians)": f"{self.fwhm:.4g}",
+            "columns": self._stored[0].size,
+        }
+        if self._residual is not None:
+            facts["RMSE"] = f"{self._tests().rmse[self._degree]:.4g}"
+        return pd.Series(facts, name=type(self).__name__).to_frame().to_html()
 
     def _look(self, view: View) -> None:
         """Take on a view. Only an object that nobody holds yet may do so."""

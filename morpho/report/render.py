@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import Colormap, Normalize
 from numba import njit
-from scipy.ndimage import uniform_filter
+from scipy.ndimage import binary_dilation, uniform_filter
 
 from morpho.arrays import Bools, Floats, Ints
 from morpho.errors import require_choice
@@ -54,6 +54,7 @@ def render(
     cmap: Colormap = SEQUENTIAL,
     norm: Normalize | None = None,
     shown: Bools | None = None,
+    outlined: Bools | None = None,
     grey: Floats | None = None,
     within: Floats | None = None,
     normals: Floats | None = None,
@@ -68,7 +69,9 @@ def render(
     values : (n,)
         Coloured by ``cmap`` and ``norm`` (by default their range), except where NaN.
     shown : (n,)
-        The vertices whose values are drawn. Their outline runs halfway to their neighbours.
+        The vertices whose values are drawn. Their edge runs halfway to their neighbours.
+    outlined : (n,)
+        The vertices to draw a black line around.
     grey : (n,)
         The brightness, from 0 to 1, of the surface under the values.
     within : (m, 3)
@@ -89,15 +92,16 @@ def render(
     drawn = np.zeros(len(vertices), bool) if values is None else np.isfinite(values)
     drawn = drawn if shown is None else drawn & shown
     normals = vertex_normals(vertices, faces) if normals is None else normals
-    layers = np.empty((len(vertices), 4))
+    layers = np.empty((len(vertices), 5))
     layers[:, 0] = 0.42 + 0.62 * np.abs(normals @ (_LIGHT @ axes))
     layers[:, 1] = BASE if grey is None else grey
     layers[:, 2] = drawn
     layers[:, 3] = 0 if values is None else np.where(drawn, values, 0)
+    layers[:, 4] = 0 if outlined is None else outlined
     depth, seen = _rasterise(pixels, np.array(faces, np.int32), layers, height, width)
 
     covered = np.isfinite(depth)
-    light, base, share, total = seen[covered].T
+    light, base, share, total, _ = seen[covered].T
     light *= _occlusion(depth, covered, size)
     colours = np.repeat(base[:, None], 3, axis=1)
     if (painted := share >= 0.5).any():
@@ -107,6 +111,9 @@ def render(
         light[painted] = 0.3 + 0.7 * light[painted]  # so that colours still match their bar
     image = np.full((height, width, 4), (255, 255, 255, 0), np.uint8)
     image[covered, :3] = np.minimum(255 * colours * light[:, None], 255)
+    if outlined is not None:
+        inside = seen[..., 4] >= 0.5
+        image[binary_dilation(inside, iterations=max(size // 250, 1)) & ~inside & covered] = 0
     image[..., 3] = covered * np.uint8(255)
     return image
 

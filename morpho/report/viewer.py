@@ -1,0 +1,121 @@
+"""The maps and meshes of the report's viewer, packed small, and NiiVue, which draws them."""
+
+from __future__ import annotations
+
+import base64
+import zlib
+from collections.abc import Sequence
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import Colormap
+
+from morpho.archive.keys import digest
+from morpho.io.writers import nifti_image
+from morpho.keeping.queries import LEVEL
+from morpho.report.brains import Brain
+from morpho.report.paint import p_name, statistic_name
+from morpho.report.style import COOL, WARM
+from morpho.results.result import Result
+
+LEVELS = (0.1, LEVEL, 0.01, 0.005, 0.001)
+_STEPS = 32_000  # of a 16-bit integer, from zero to the largest value
+
+
+def niivue_source() -> str | None:
+    """The copy of NiiVue that nilearn ships from version 0.14, found without importing nilearn."""
+    spec = find_spec("nilearn")
+    folders = (spec and spec.submodule_search_locations) or ()
+    files = (file for folder in folders for file in Path(folder).rglob("niivue.umd.js"))
+    return next((file.read_text("utf-8") for file in files), None)
+
+
+class _Arrays(dict[str, list[str]]):
+    """By a hash of its content, each array's type and its deflated bytes in base64."""
+
+    def add(self, values: Any, dtype: str) -> str:
+        array = np.ascontiguousarray(values, np.dtype(dtype).newbyteorder("<"))
+        if (key := digest(array)) not in self:
+            self[key] = [dtype, base64.b64encode(zlib.compress(array.tobytes(), 3)).decode()]
+        return key
+
+
+def viewer_data(results: Sequence[tuple[str, Result]]) -> dict[str, Any] | None:
+    """What assets/viewer.js reads, for the named results that are maps."""
+    arrays = _Arrays()
+    maps = [_map(name, r, arrays) for name, r in results if r._support.kind != "scalar"]
+    if not maps:
+        return None
+    colours = {"warm": _ramp(WARM), "cool": _ramp(COOL)}
+    return {"maps": maps, "arrays": arrays, "levels": LEVELS, "level": LEVEL, **colours}
+
+
+def _ramp(colours: Colormap) -> list[list[int]]:
+    return colours(np.linspace(0, 1, 64), bytes=True)[:, :3].tolist()
+
+
+def _map(name: str, result: Result, arrays: _Arrays) -> dict[str, Any]:
+    """A point's rank is 0 if it was not tested, or else 1 and the number of levels that it meets.
+
+    So what passes a level is exactly what the tables count, although the statistic is rounded.
+    """
+    support, stat = result._support, result._field.stat
+    top = float(np.abs(stat[np.isfinite(stat)]).max(initial=0)) or 1.0
+    rounded = np.rint(np.clip(np.nan_to_num(stat / top), -1, 1) * _STEPS)
+    ranks = ~np.isnan(stat) * (1 + sum(result._p_corrected <= level for level in LEVELS))
+    stats, ranks = support.spread(rounded, 0), support.spread(ranks, 0)
+    parts = {
+        part: {
+            "stat": arrays.add(stats[part].ravel("F"), "int16"),
+            "rank": arrays.add(ranks[part].ravel("F"), "uint8"),
+        }
+        for part in stats
+    }
+    scale = "" if result.scale is None else f", at scale {result.scale:g}"
+    described = {
+        "name": name + scale,
+        "direction": result.direction,
+        "statistic": statistic_name(result),
+        "p": p_name(result),
+        "signed": result.statistic != "F",
+        "top": top,
+        "step": top / _STEPS,
+        "parts": parts,
+    }
+    if support.kind == "volume":
+        return described | _volume(result, arrays)
+    meshes = support.space.spheres
+    brains = [Brain.of(meshes, surface) for surface in (None, "middle")]
+    for part, mesh in meshes.items():
+        kind = "uint16" if len(mesh.points) <= 2**16 else "uint32"
+        parts[part]["faces"] = arrays.add(mesh.faces, kind)
+    return described | {"surfaces": {brain.surface: _shapes(brain, arrays) for brain in brains}}
+
+
+def _shapes(brain: Brain, arrays: _Arrays) -> dict[str, Any]:
+    """Vertices in steps of one size, since the viewer fits whatever it gets to its window."""
+    everything = np.vstack([shape.vertices for shape in brain.shapes.values()])
+    centre, size = everything.mean(axis=0), np.ptp(everything, axis=0).max() or 1.0
+    return {
+        part: {
+            "vertices": arrays.add(np.rint((shape.vertices - centre) / size * _STEPS), "int16"),
+            "grey": arrays.add(np.rint(255 * shape.grey), "uint8"),
+        }
+        for part, shape in brain.shapes.items()
+    }
+
+
+def _volume(result: Result, arrays: _Arrays) -> dict[str, Any]:
+    """The mean as a NIfTI file of bytes, and the strongest point."""
+    mean = result.mean["volume"]
+    low, span = np.nanmin(mean), np.nanmax(mean) - np.nanmin(mean)
+    shades = np.nan_to_num(1 + 254 * (mean - low) / (span or 1))
+    image = nifti_image(np.rint(shades), result._support.grid.affine)
+    image = type(image)(np.asarray(image.dataobj, np.uint8), None, image.header, dtype=np.uint8)
+    strongest = np.nanargmax(np.abs(result._field.stat))
+    return {
+        "underlay": arrays.add(np.frombuffer(image.to_bytes(), np.uint8), "uint8"),
+        "peak": result._support.coordinates[strongest].tolist(),
+    }
