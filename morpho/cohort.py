@@ -15,10 +15,13 @@ from morpho.archive.connection import Archive
 from morpho.archive.definitions import Definition, latest_definitions
 from morpho.errors import InputError, NotFoundError, unknown
 from morpho.keeping import corrections, history, queries, upkeep
+from morpho.keeping.matching import find_anyone
 from morpho.keeping.outcome import ImportReport
 from morpho.keeping.sample import Request, gather
 from morpho.keeping.selection import satisfied
-from morpho.keeping.table import full_table, included, selected, visit_summary
+from morpho.keeping.subjects import has_subject, subject_ids, subject_of
+from morpho.keeping.summary import visit_summary
+from morpho.keeping.table import full_table, included, selected
 from morpho.runtime.progress import show_progress
 from morpho.runtime.resources import Resources, using
 from morpho.runtime.threads import running
@@ -103,7 +106,8 @@ class Cohort:
         layout
             "freesurfer", "bids", "hcp" or "civet"; detected by default.
         replace
-            Fit again the scans whose files have changed. The old ones stay, for old results.
+            Fit again the scans whose files have changed; the old ones stay, for old results. Also
+            those whose records are damaged, or that are stored to another ``max_degree``.
         register
             Compute a registered sphere for scans that lack one (needs the ``mesh`` extra).
         sphere
@@ -212,20 +216,20 @@ class Cohort:
             return import_given(self._archive, given, total, options)._warn()
 
     def add_table(
-        self, table: PathLike | pd.DataFrame, *, wide: bool = False, **options: Any
+        self, table: PathLike | pd.DataFrame, *, wide: bool | Sequence[str] = False, **options: Any
     ) -> ImportReport:
         """Add covariates from CSV, TSV, xlsx, qdec, FSGD or a DataFrame.
 
         A table without visits describes subjects. ``wide`` turns columns such as ``CES-D_1`` and
-        ``CES-D_2`` into visits. Where a file is ambiguous, the options ``id_column``,
-        ``visit_column``, ``encoding``, ``decimal``, ``day_first``, ``sheet``, ``missing`` and
-        ``text`` settle it.
+        ``CES-D_2`` into visits; it may list other endings, as ``["pre", "post"]``. Where a file is
+        ambiguous, the options ``id_column``, ``visit_column``, ``encoding``, ``decimal``,
+        ``day_first``, ``sheet``, ``missing`` and ``text`` settle it.
         """
         from morpho.keeping.covariates import add_tables
         from morpho.keeping.folders import named_table
 
         report = ImportReport()
-        add_tables(self._archive, [named_table(table, wide, **options)], report)
+        add_tables(self._archive, [[named_table(table, {"wide": wide, **options})]], report)
         return report._warn()
 
     def add_maps(
@@ -297,8 +301,8 @@ class Cohort:
 
     def history(self, subject: str | None = None) -> pd.DataFrame:
         """Every addition, correction, exclusion and withdrawal, oldest first."""
-        if subject is not None and subject not in self._archive.ledger().withdrawn:
-            subject = self[subject].id
+        if subject is not None:
+            subject = find_anyone(self._archive.ledger(), subject)
         return history.history(self._archive, subject)
 
     # Looking
@@ -324,8 +328,7 @@ class Cohort:
     @property
     def subjects(self) -> list[str]:
         """IDs of the subjects in `table`."""
-        rows = included(self._archive.ledger(), self._conditions)[0]
-        return list(dict.fromkeys(row.subject for row in rows))
+        return list(subject_ids(self._archive.ledger(), self._conditions))
 
     @property
     def maps(self) -> list[str]:
@@ -341,10 +344,7 @@ class Cohort:
 
     def summary(self, by: str | None = None) -> pd.DataFrame:
         """Scans and missing visits by visit and a column, by default ``group`` if there is one."""
-        table = self.table
-        if by is not None and by not in table:
-            raise InputError(unknown("column", by, table.columns))
-        return visit_summary(table, by or ("group" if "group" in table else None))
+        return visit_summary(self._archive.ledger(), self._conditions, by)
 
     def model(
         self, bandwidth: float = 1e-4, degree: int | str = "auto", *, space: str = "auto"
@@ -363,7 +363,7 @@ class Cohort:
 
         model = self.model(bandwidth, space=space)
         with self._running():
-            return quality_table(model._frame, model._sample.rows)
+            return quality_table(model._frame, model._sample.rows, model._sample.dropped)
 
     def add_summaries(
         self, names: Sequence[str] | None = None, *, bandwidth: float = 0.0
@@ -406,10 +406,24 @@ class Cohort:
         return queries.results_table(self._archive, wanted)
 
     def peaks(
-        self, study: str | None = None, measure: str | None = None, **filters: Any
+        self,
+        study: str | None = None,
+        measure: str | None = None,
+        *,
+        contrast: str | None = None,
+        max_p: float | None = None,
+        since: Any = None,
+        until: Any = None,
+        stale: bool | None = None,
+        near: tuple[float, float, float] | None = None,
+        radius: float = 10.0,
+        space: str | None = None,
     ) -> pd.DataFrame:
         """The peaks of stored results, current and significant first. Filters as for `results`."""
-        return queries.peaks_table(self._archive, queries.Filter(study, measure, **filters))
+        wanted = queries.Filter(
+            study, measure, contrast, max_p, since, until, stale, near, radius, space
+        )
+        return queries.peaks_table(self._archive, wanted)
 
     def result(self, result_id: str) -> Result | Comparison | Correlation:
         """A stored result, by its id or the start of it."""
@@ -459,12 +473,10 @@ class Cohort:
 
     def __getitem__(self, subject: str) -> Subject:
         """A subject with their scans, excluded ones too."""
-        from morpho.keeping.subjects import subject_of
-
         return subject_of(self._archive, self._conditions, subject)
 
     def __contains__(self, subject: object) -> bool:
-        return subject in self.subjects
+        return has_subject(self._archive.ledger(), self._conditions, subject)
 
     def __iter__(self) -> Iterator[Subject]:
         return (self[subject] for subject in self.subjects)

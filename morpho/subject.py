@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
@@ -14,6 +14,7 @@ from morpho.archive.ledger import Row, Value, label
 from morpho.archive.scans import StoredScan, surface_names
 from morpho.arrays import Bools, Floats
 from morpho.errors import NotFoundError, unknown
+from morpho.io.ids import match_visits
 from morpho.representation import WFSRepresentation
 
 
@@ -136,11 +137,14 @@ class Subject:
         )
 
     def __getitem__(self, visit: str) -> Scan:
-        for scan in self.scans:
-            if scan.visit == visit:
-                return scan
-        visits = [scan.visit for scan in self.scans]
-        raise NotFoundError(f"{self.id}: {unknown('visit', visit, visits)}")
+        scans = {scan.visit: scan for scan in self.scans}
+        if not (found := match_visits([str(visit)], list(scans))):
+            message = unknown("visit", visit, scans)
+            raise NotFoundError(f"{self.id}: {message} By position, use subject.scans[0].")
+        return scans[found[str(visit)]]
+
+    def __iter__(self) -> Iterator[Scan]:
+        return iter(self.scans)
 
     def __repr__(self) -> str:
         return f"<Subject {self.id}: {len(self.scans)} scan{'s' * (len(self.scans) != 1)}>"

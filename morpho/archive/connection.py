@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,7 +13,7 @@ from typing import Any
 
 import morpho_store
 from morpho.archive.ledger import Ledger
-from morpho.errors import StoreError
+from morpho.errors import InputError, StoreError
 from morpho_store import Entry, Item, Staged, Store
 
 # The newest version of each record kind that this morpho reads. See docs/store-format.md.
@@ -25,6 +26,12 @@ KINDS = dict.fromkeys(
 )
 
 
+def as_path(given: str | os.PathLike[str], what: str) -> Path:
+    if not isinstance(given, str | os.PathLike) or given == "":
+        raise InputError(f"{what} is {given!r:.60}; give a path.")
+    return Path(given).expanduser().absolute()
+
+
 @contextmanager
 def store_errors() -> Iterator[None]:
     """Raise the store's errors as morpho's."""
@@ -34,15 +41,28 @@ def store_errors() -> Iterator[None]:
         raise StoreError(str(error)) from error
 
 
+@contextmanager
+def uncollected() -> Iterator[None]:
+    """Pause the cycle collector, which would take most of the time of building many objects."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 class Archive:
     """One store, shared by a cohort, its views, its studies and their results."""
 
     def __init__(self, path: str | os.PathLike[str], create: bool = False) -> None:
-        self.path = Path(path).expanduser().absolute()
-        with store_errors():
+        self.path = as_path(path, "The store")
+        with store_errors(), uncollected():
             self.store = Store.open(self.path, create=create, versions=KINDS)
         self._ledger = Ledger()
-        self._replayed: int | None = None
+        self._replayed: int | None = None  # the generation that the ledger shows,
+        self._seen = -1  # and its last entry
         self._lock = RLock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -50,6 +70,11 @@ class Archive:
 
     def __contains__(self, key: str) -> bool:
         return key in self.store
+
+    @property
+    def generation(self) -> int | None:
+        """The commit that the ledger showed when it was last asked for."""
+        return self._replayed
 
     def refresh(self) -> None:
         """Take in what other processes have committed."""
@@ -62,17 +87,16 @@ class Archive:
             self.store.refresh()
             generation = self.store.generation
             if generation != self._replayed:
-                news = self._changes(after=self._ledger.sequence)
-                if self._ledger.sequence >= 0 and any(map(Ledger.erases, news)):
-                    self._ledger, news = Ledger(), self._changes(after=-1)
-                self._ledger.replay(news)
-                self._replayed = generation
+                # An interruption leaves these unset, so that the next call starts afresh.
+                seen, self._seen, replayed, self._replayed = self._seen, -1, self._replayed, None
+                news = self.store.entries(after=seen)
+                if seen < 0 or generation < (replayed or 0) or any(map(Ledger.erases, news)):
+                    told, self._ledger, seen = self._ledger.told, Ledger(), -1
+                    self._ledger.told, news = told, self.store.entries()
+                with uncollected():
+                    self._ledger.replay([e for e in news if e.kind in Ledger.RECORD_KINDS])
+                self._seen, self._replayed = news[-1].sequence if news else seen, generation
             return self._ledger
-
-    def _changes(self, after: int) -> list[Entry]:
-        return [
-            entry for entry in self.store.entries(after=after) if entry.kind in Ledger.RECORD_KINDS
-        ]
 
     def entries(self, kind: str) -> list[Entry]:
         """The catalog's entries of one kind, oldest first."""
@@ -99,14 +123,14 @@ class Archive:
         with self._lock, store_errors():
             while True:
                 withdrawn = sorted(subjects & self.ledger().withdrawn.keys())
-                if withdrawn:
-                    for subject in withdrawn:
-                        self.store.purge(owner=subject)
-                    raise StoreError(
-                        f"{', '.join(withdrawn)} withdrew while this ran, so its outcome was "
-                        "not saved. Run it again."
-                    )
                 try:
+                    if withdrawn:
+                        unsaved = [key for each in staged for key in each.keys if key not in self]
+                        self.store.purge(unsaved, if_generation=self._replayed)
+                        raise StoreError(
+                            f"{', '.join(withdrawn)} withdrew while this ran, so its outcome was "
+                            "not saved. Run it again."
+                        )
                     self.store.commit(*staged, if_generation=self._replayed)
                 except morpho_store.Conflict:
                     continue

@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
+import copy
 import uuid
-from collections import defaultdict
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import Any
 
-from morpho_store import Entry, Item
+from morpho.errors import StoreError
+from morpho_store import Entry, Item, metas
 
 ScanId = tuple[str, str]  # subject, visit
 Level = tuple[str, str | None]  # subject, and a visit or None for all of the subject's visits
 Value = float | str | None
+
+_BATCH = 2048  # entries parsed at once
+_SCAN_FIELDS = itemgetter(
+    "digest", "source", "parts", "degree", "template", "space", "aliases", "flags"
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,14 +74,13 @@ def event(action: str, subject: str = "", visit: str | None = None, **details: A
     return Item(uuid.uuid4().hex[:24], "event", meta, owner=owner)
 
 
-def scan_entry(entry: Entry) -> ScanEntry:
-    meta = entry.meta
-    names = ("digest", "source", "parts", "degree", "template", "space", "aliases", "flags")
-    return ScanEntry(entry.key, *(meta[name] for name in names))
+def scan_entry(entry: Entry, meta: dict[str, Any] | None = None) -> ScanEntry:
+    return ScanEntry(entry.key, *_SCAN_FIELDS(meta or entry.meta))
 
 
-def map_entry(entry: Entry) -> MapEntry:
-    return MapEntry(entry.key, entry.meta["digest"], entry.meta["space"], entry.meta["parts"])
+def map_entry(entry: Entry, meta: dict[str, Any] | None = None) -> MapEntry:
+    meta = meta or entry.meta
+    return MapEntry(entry.key, meta["digest"], meta["space"], meta["parts"])
 
 
 class Ledger:
@@ -82,49 +89,76 @@ class Ledger:
     RECORD_KINDS = frozenset({"scan", "map", "event"})
 
     def __init__(self) -> None:
-        self.sequence = -1
         self.rows: dict[ScanId, Row] = {}
         self.visits: dict[str, list[str]] = {}
+        self.aliases: dict[str, ScanId | None] = {}  # None where several scans share one
         self.stamps: dict[ScanId, str] = {}  # sizes and times of the source files, as last seen
         self.keys: dict[str, str] = {}  # of every scan and map by digest, replaced ones too
         self.map_spaces: dict[str, str] = {}
         self.maps_on_template: set[str] = set()  # those that take their anatomy from the surfaces
         self.template: str | None = None
-        self.covariates: dict[Level, dict[str, Value]] = defaultdict(dict)
-        self.imported: dict[Level, dict[str, Value]] = defaultdict(dict)  # as last in a table
-        self.measured: dict[str, dict[str, Value]] = defaultdict(dict)  # by scan digest
-        self.columns: dict[str, None] = {}  # in order of first appearance
+        self.covariates: dict[Level, dict[str, Value]] = {}
+        self.imported: dict[Level, dict[str, Value]] = {}  # as last in a table
+        self.corrected: dict[tuple[str, str], set[Value]] = {}  # old values, by subject and column
+        self.measured: dict[str, dict[str, Value]] = {}  # by scan digest
+        self.columns: dict[str, str | None] = {}  # "text" or "number", in order of appearance
+        self.sources: dict[str, str] = {}  # the table that first gave each column
+        self.exact: set[str] = set()  # IDs that a table told apart from a similar one
         self.excluded: dict[Level, str] = {}
         self.withdrawn: dict[str, str] = {}
+        self.withdrawn_aliases: dict[str, str] = {}  # subjects, by the digest of another name
+        self.withdrawals: Counter[str] = Counter()
         self.time: dict[str, Any] = {}
         self.derived: dict[Any, Any] = {}  # tables made from this state; emptied when it changes
+        self.indexes: dict[str, Any] = {}  # of names, which only grow
+        self.told: set[str] = set()  # warnings that need not be given again
 
     @staticmethod
     def erases(entry: Entry) -> bool:
         """Whether earlier entries vanished with this one, so that replay must start again."""
-        return entry.kind == "event" and entry.meta["action"] == "withdraw"
+        return entry.kind == "event" and not entry.owner and entry.meta["action"] == "withdraw"
 
-    def replay(self, entries: Iterable[Entry]) -> None:
-        for entry in entries:
-            if entry.kind == "event":
-                self._event(entry.meta)
-            else:
-                self._data(entry)
-            self.sequence = entry.sequence
-            self.derived.clear()
+    def replay(self, entries: Sequence[Entry]) -> None:
+        for start in range(0, len(entries), _BATCH):
+            batch = entries[start : start + _BATCH]
+            for entry, meta in zip(batch, metas(batch), strict=True):
+                self.apply(entry, meta)
 
-    def _data(self, entry: Entry) -> None:
-        meta = entry.meta
-        subject, visit = scan_id = meta["subject"], meta["visit"]
+    def apply(self, entry: Entry, meta: dict[str, Any]) -> None:
+        if entry.kind == "event":
+            self._event(meta)
+        else:
+            self._data(entry, meta)
+        if self.derived:
+            self.derived = {}
+
+    def imagining(self, scans: Iterable[tuple[ScanId, Sequence[str]]]) -> Ledger:
+        """A copy, to be read only, that also has these scans with their aliases."""
+        other = copy.copy(self)
+        other.rows, other.aliases = dict(self.rows), dict(self.aliases)
+        other.visits = {subject: list(visits) for subject, visits in self.visits.items()}
+        other.derived, other.indexes = {}, {}
+        for scan_id, aliases in scans:
+            other.rows[scan_id] = other._row(scan_id, aliases)
+        return other
+
+    def _row(self, scan_id: ScanId, aliases: Sequence[str]) -> Row:
+        for alias in aliases:
+            if self.aliases.setdefault(alias, scan_id) != scan_id:
+                self.aliases[alias] = None
         if (row := self.rows.get(scan_id)) is None:
-            row = Row(subject, visit)
-            self.visits.setdefault(subject, []).append(visit)
+            self.visits.setdefault(scan_id[0], []).append(scan_id[1])
+        return row or Row(*scan_id)
+
+    def _data(self, entry: Entry, meta: dict[str, Any]) -> None:
+        subject, visit = scan_id = meta["subject"], meta["visit"]
+        row = self._row(scan_id, meta.get("aliases", ()))
         if entry.kind == "scan":
-            self.rows[scan_id] = Row(subject, visit, scan_entry(entry), row.maps)
+            self.rows[scan_id] = Row(subject, visit, scan_entry(entry, meta), row.maps)
             self.stamps[scan_id] = meta["stamp"]
             self.template = self.template or meta["template"]
         else:
-            maps = {**row.maps, meta["name"]: map_entry(entry)}
+            maps = {**row.maps, meta["name"]: map_entry(entry, meta)}
             self.rows[scan_id] = Row(subject, visit, row.scan, maps)
             self.map_spaces[meta["name"]] = meta["space"]
             if meta["on_template"]:
@@ -135,28 +169,47 @@ class Ledger:
         subject, visit = level = meta["subject"], meta["visit"]
         match meta["action"]:
             case "covariates":
-                self.columns.update(dict.fromkeys(meta["values"]))
-                self.covariates[level].update(meta["values"])
-                if meta["origin"] != "correction":
-                    self.imported[level].update(meta["values"])
-                for column in meta.get("overrides", ()):
-                    for each in self.visits.get(subject, ()):
-                        self.covariates[subject, each].pop(column, None)
+                self._covariates(level, meta)
             case "measured":
-                self.columns.update(dict.fromkeys(meta["values"]))
-                self.measured[meta["digest"]].update(meta["values"])
+                self.columns.update(dict.fromkeys(meta["values"], "number"))
+                self.measured.setdefault(meta["digest"], {}).update(meta["values"])
             case "exclude":
                 self.excluded[level] = meta["reason"]
             case "include":
                 self._include(subject, visit)
             case "withdraw":
                 self.withdrawn[subject] = meta["reason"]
+                self.withdrawn_aliases |= dict.fromkeys(meta.get("aliases", ()), subject)
+                self.withdrawals[subject] += 1
             case "readmit":
                 self.withdrawn.pop(subject, None)
             case "time":
                 self.time = {"column": meta["column"], "unit": meta["unit"]}
             case "seen":
                 self.stamps[subject, visit] = meta["stamp"]
+            case action:
+                raise StoreError(f"The store has an event {action!r}; upgrade morpho to read it.")
+
+    def _covariates(self, level: Level, meta: dict[str, Any]) -> None:
+        subject, values, columns = level[0], meta["values"], self.columns
+        for column, value in values.items():
+            if column not in columns:
+                columns[column], self.sources[column] = None, meta.get("source", "")
+            if value is not None:
+                columns[column] = "text" if type(value) is str else "number"
+        stored = self.covariates.setdefault(level, {})
+        if meta["origin"] == "correction":
+            for column, value in values.items():
+                old = self.corrected.get((subject, column), set()) | {stored.get(column)}
+                self.corrected[subject, column] = old - {value}
+        else:
+            self.imported.setdefault(level, {}).update(values)
+        stored.update(values)
+        if meta.get("exact"):
+            self.exact.add(subject)
+        for column in meta.get("overrides", ()):
+            for visit in self.visits.get(subject, ()):
+                self.covariates.get((subject, visit), {}).pop(column, None)
 
     def _include(self, subject: str, visit: str | None) -> None:
         reason = self.excluded.pop((subject, None), None)

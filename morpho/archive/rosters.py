@@ -9,8 +9,10 @@ from __future__ import annotations
 import uuid
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from morpho.archive.connection import Archive
-from morpho.archive.keys import digest, plain
+from morpho.archive.keys import digest
 from morpho.errors import StoreError
 from morpho_store import Entry, Item
 
@@ -21,7 +23,12 @@ Columns = dict[str, list[Any]]
 
 
 def to_columns(frame: pd.DataFrame) -> Columns:
-    return {name: plain(frame[name].tolist()) for name in frame}
+    return {name: _cells(frame[name]) for name in frame}
+
+
+def _cells(column: pd.Series) -> list[Any]:
+    known = np.isfinite(column) if column.dtype.kind == "f" else column.notna()
+    return column.tolist() if known.all() else column.astype(object).where(known, None).tolist()
 
 
 def to_frame(columns: Columns) -> pd.DataFrame:

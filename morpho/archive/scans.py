@@ -58,7 +58,8 @@ def scan_item(
         arrays[f"{name}/n_vertices"] = np.array([part.n_vertices], dtype=np.int64)
         arrays[f"{name}/cortex"] = np.packbits(part.cortex)
         for method, values in part.thickness.items():
-            arrays[f"{name}/{method}"] = np.rint(values * _PER_MM).clip(0, 2**16 - 1).astype("u2")
+            whole = np.rint(values * _PER_MM).clip(0)
+            arrays[f"{name}/{method}"] = whole.astype("u2" if whole.max() < 2**16 else "u8")
         if part.computed_sphere is not None:
             arrays[f"{name}/sphere"] = part.computed_sphere.astype(np.float32)
     text = json.dumps({**provenance, "software": software()}).encode()

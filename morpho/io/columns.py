@@ -21,6 +21,7 @@ _TOP_CODED = {"89+": 89.0, "90+": 90.0}  # ages, hidden for privacy
 _CODES = (-99.0, -999.0, -9999.0, 999.0, 9999.0)
 # A whole number, or one whose point cannot be a mark for thousands.
 _PLAIN = re.compile(r"-?\d{1,20}(\.(?:\d\d?|\d{4,}))?", re.ASCII)
+_PADDED = re.compile(r"0\d{2,}", re.ASCII)
 _NUMBER = {
     point: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:[{point}]\d*)?|[{point}]\d+)"
@@ -107,6 +108,22 @@ def _number(cell: Cell, point: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
+def _are_codes(name: str, cells: Collection[Cell]) -> bool:
+    """Whether the column's numbers are padded with zeros to one width, as 007 and 112 are."""
+    padded = next((c for c in cells if isinstance(c, str) and _PADDED.fullmatch(c)), None)
+    if padded is None:
+        return False
+    numbers = [as_text(cell) for cell in cells if _both_numbers(cell) != (None, None)]
+    if not all(text.isdigit() and len(text) == len(padded) for text in numbers):
+        return False
+    if len(numbers) == len(cells):
+        warn(
+            f"The column {name!r} has codes such as {padded!r}, and was read as text. Remove the "
+            "leading zeros if it is to count as numbers."
+        )
+    return True
+
+
 def _serial_dates(name: str, values: dict[Cell, Value]) -> dict[Cell, Value]:
     """The dates of a column called a date, if a spreadsheet has left them as day numbers."""
     if not re.search(r"(?i)(?:^|[\W_]|scan|birth|exam|visit)(?:date|dob)(?:$|[\W_])", name):
@@ -139,6 +156,8 @@ class _Table:
         if keep_text or name in self.grid.factors:
             return column
         counts = Counter(cell for cell in cells if cell in lines and cell not in _DASHES)
+        if _are_codes(name, counts):
+            return column
         percent = all(as_text(cell).endswith("%") for cell in counts)
         numbers: dict[Cell, tuple[Value, Value]] = {}
         dates: dict[Cell, tuple[Value, Value]] = {}

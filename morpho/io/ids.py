@@ -25,12 +25,34 @@ def match_ids(given: Sequence[str], known: Sequence[str]) -> dict[str, str]:
     the leading zeros of a number, or punctuation beside a letter. A match that could go to
     either of two IDs, on either side, is an error.
     """
-    return _match(given, known, lambda text: _key(text, _SUBJECT_PREFIX), "ID")
+    return _match(given, known, id_key, "ID")
+
+
+def id_key(text: str) -> str:
+    """What the IDs that `match_ids` would match have in common."""
+    return _key(text, _SUBJECT_PREFIX)
+
+
+def surely_same(first: str, second: str) -> bool:
+    """Whether one ID is the other as BIDS writes it: ``sub-`` added, punctuation dropped.
+
+    Leading zeros and letter case count here, since two sites may well have a 7 and a 007.
+    """
+    names = [clean(first), clean(second)]
+    bare = [_SUBJECT_PREFIX.sub("", name) for name in names]
+    if bare == names:
+        return names[0] == names[1]
+    return _PUNCTUATION.sub("", bare[0]) == _PUNCTUATION.sub("", bare[1])
 
 
 def match_visits(given: Sequence[str], known: Sequence[str]) -> dict[str, str]:
     """As `match_ids`, for visits: ``ses-02``, ``V2``, ``visit 2`` and ``2`` are one."""
-    return _match(given, known, lambda text: _key(text, _VISIT_PREFIX), "visit")
+    return _match(given, known, visit_key, "visit")
+
+
+def visit_key(text: str) -> str:
+    """What the visits that `match_visits` would match have in common."""
+    return _key(text, _VISIT_PREFIX)
 
 
 def _key(text: str, prefix: re.Pattern[str]) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 
 import pandas as pd
 
@@ -43,12 +44,17 @@ def find_time_column(frame: pd.DataFrame) -> str | None:
             rank = 2 if "age" in words else 3 if words == {"time"} else 0
         else:
             rank = None
-        if rank is not None and frame.groupby("subject")[name].nunique().gt(1).any():
+        if rank is not None:
             ranks[name] = (rank, -frame[name].count())
-    return min(ranks, key=ranks.__getitem__, default=None)
+    for name in sorted(ranks, key=ranks.__getitem__):
+        if frame.groupby("subject", sort=False)[name].nunique().gt(1).any():
+            return name
+    return None
 
 
-def years_since_baseline(frame: pd.DataFrame, column: str, unit: str | None = None) -> pd.Series:
+def years_since_baseline(
+    frame: pd.DataFrame, column: str, unit: str | None = None, tell: Callable[[str], None] = warn
+) -> pd.Series:
     """Years from each subject's earliest row; NaN where the time is missing.
 
     Parameters
@@ -60,6 +66,8 @@ def years_since_baseline(frame: pd.DataFrame, column: str, unit: str | None = No
     unit
         "years", "months", "weeks" or "days", for numbers. By default the unit in the column's
         name, or else years.
+    tell
+        Gets each doubt about the column. By default it is a warning.
     """
     if column not in frame:
         raise InputError(
@@ -70,19 +78,21 @@ def years_since_baseline(frame: pd.DataFrame, column: str, unit: str | None = No
         times, per_year = (dates - dates.min()) / pd.Timedelta(days=1), _PER_YEAR["days"]
     elif pd.api.types.is_numeric_dtype(values) or values.isna().all():
         times = values.astype(float)
-        per_year = _PER_YEAR[_unit(times, frame["subject"], column, unit)]
+        per_year = _PER_YEAR[_unit(times, frame["subject"], column, unit, tell)]
     else:
         raise InputError(
             f"The time column {column!r} holds text such as {values.dropna().iloc[0]!r:.40}, not "
             "all of it dates. Give a column of dates, ages or times."
         )
-    by_subject = times.groupby(frame["subject"])
+    by_subject = times.groupby(frame["subject"], sort=False)
     partial = frame["subject"][times.isna() & by_subject.transform("count").gt(0)]
     if len(partial):
-        warn(
+        tell(
             f"{column!r} is missing at some visits of {listing(partial.unique())}. Their years "
             "count from the earliest visit that has it."
         )
+    if frame["subject"].duplicated().any() and not (by_subject.max() > by_subject.min()).any():
+        tell(f"{column!r} is the same at every visit of each subject, so years is 0 throughout.")
     return ((times - by_subject.transform("min")) / per_year).rename("years")
 
 
@@ -102,9 +112,15 @@ def _as_dates(values: pd.Series) -> pd.Series | None:
     return dates if dates.count() == values.count() > 0 else None
 
 
-def _unit(times: pd.Series, subjects: pd.Series, column: str, unit: str | None) -> str:
+def _unit(
+    times: pd.Series,
+    subjects: pd.Series,
+    column: str,
+    unit: str | None,
+    tell: Callable[[str], None],
+) -> str:
     if unit is not None:
-        if unit.lower() not in _UNITS:
+        if str(unit).lower() not in _UNITS:
             raise InputError(f"The time unit {unit!r} is unknown. Give {listing(_PER_YEAR)}.")
         return _UNITS[unit.lower()]
     words = _words(column)
@@ -116,7 +132,7 @@ def _unit(times: pd.Series, subjects: pd.Series, column: str, unit: str | None) 
             f"its unit, or put that in its name ({column}_months, {column}_days)."
         )
     if "age" not in words and times.groupby(subjects).nunique().gt(1).any():
-        warn(
+        tell(
             f"The time column {column!r} names no unit, and was read as years. Give its unit, or "
             f"put that in its name ({column}_years, {column}_months)."
         )

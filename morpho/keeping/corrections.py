@@ -2,30 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from morpho.archive.connection import Archive
-from morpho.archive.ledger import event, label
+from morpho.archive.ledger import Ledger, Level, Value, event, label
 from morpho.errors import InputError, NotFoundError, unknown
-from morpho.keeping.covariates import Updates, checked_values
-from morpho.keeping.matching import find, lenient_matches
-from morpho.keeping.table import full_table
+from morpho.keeping.matching import find, withdrawn_among
+from morpho.keeping.table import full_table, warn_of_time
+from morpho.keeping.updates import Updates, checked_values, visit_values
 
 
 def correct(
     archive: Archive, subject: str, visit: str | None, values: Mapping[str, Any], reason: str
 ) -> None:
     ledger = archive.ledger()
-    level = find(ledger, subject, visit)
-    checked = checked_values(values, label(*level))
-    for column in checked:
+    subject, visit = find(ledger, subject, visit)
+    changes: dict[Level, dict[str, Value]] = {}
+    for column, value in checked_values(values, label(subject, visit)).items():
         if column == "years" and (ledger.time or column not in ledger.columns):
             raise InputError("years is derived. Correct the date or age that it comes from.")
         if column not in ledger.columns:
             message = unknown("covariate", column, ledger.columns)
             raise InputError(f"{message} A new one comes in by add_table.")
-    archive.put(Updates(ledger, "correction", reason=str(reason)).events(level, checked))
+        for each in _holders(ledger, subject, column) if visit is None else [visit]:
+            changes.setdefault((subject, each), {})[column] = value
+    updates = Updates(ledger, "correction")
+    events = [updates.events(level, own, reason=str(reason)) for level, own in changes.items()]
+    archive.put([item for items in events for item in items])
+
+
+def _holders(ledger: Ledger, subject: str, column: str) -> Sequence[str | None]:
+    """Where a correction goes that names no visit; None stands for the subject.
+
+    A value that belongs to a visit stays there, so that no later visit inherits it.
+    """
+    visits, own = ledger.visits[subject], visit_values(ledger, subject, column)
+    shared = ledger.covariates.get((subject, None), {})
+    if len({own.get(visit, shared.get(column)) for visit in visits} - {None}) > 1:
+        raise InputError(f"{subject}: {column} differs between visits. Name the visit.")
+    if column in shared:
+        return [None, *own]
+    levels = (level for level, values in ledger.covariates.items() if column in values)
+    return visits if own or all(visit is not None for _, visit in levels) else [None]
 
 
 def set_excluded(
@@ -43,9 +62,9 @@ def set_excluded(
 
 
 def readmit(archive: Archive, subject: str, reason: str) -> None:
-    withdrawn = archive.ledger().withdrawn
-    if not (found := lenient_matches([str(subject)], list(withdrawn))):
-        raise NotFoundError(unknown("withdrawn subject", subject, withdrawn))
+    ledger = archive.ledger()
+    if not (found := withdrawn_among(ledger, [str(subject)])):
+        raise NotFoundError(unknown("withdrawn subject", subject, ledger.withdrawn))
     archive.put([event("readmit", found[str(subject)], reason=str(reason))])
 
 
@@ -55,6 +74,9 @@ def set_time(archive: Archive, column: str, unit: str | None) -> None:
     ledger = archive.ledger()
     if column not in ledger.columns:
         raise InputError(unknown("column", column, ledger.columns))
-    years_since_baseline(full_table(ledger)[1], column, unit)  # refuses a column without times
+    table = full_table(ledger)[1]
+    if column in table:  # refuse a column without times
+        years_since_baseline(table, column, unit, tell=lambda doubt: None)
     if ledger.time != {"column": column, "unit": unit}:
         archive.put([event("time", column=column, unit=unit)])
+    warn_of_time(archive.ledger())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -13,17 +13,25 @@ from morpho.archive.keys import digest
 from morpho.archive.ledger import label
 from morpho.arrays import Bools, Floats
 from morpho.errors import InputError, require_choice
-from morpho.keeping.covariates import checked_values
 from morpho.keeping.fitting import Incoming, Meshes
+from morpho.keeping.updates import checked_values
 from morpho.surface import Surface
 
 PARTS = ("left", "right", "whole")
 
 
+@dataclass(frozen=True)
+class Refused:
+    """A scan that cannot be taken, among others that can."""
+
+    name: str
+    reason: str
+
+
 def identifier(value: object, what: str) -> str:
     """A subject's, visit's or study's name as text."""
-    text = str(value) if isinstance(value, str | Integral) else ""
-    if not text.strip() or not text.isprintable():
+    text = str(value).strip() if isinstance(value, str | Integral) else ""
+    if not text or not text.isprintable():
         raise InputError(f"The {what} is {value!r}; give a name, as text on one line.")
     return text
 
@@ -43,6 +51,8 @@ def given_scan(
     template: str | None,
 ) -> Incoming:
     subject, visit = identifier(subject, "subject"), visit_name(visit)
+    space = identifier(space, "space")
+    template = None if template is None else identifier(template, "template")
     try:
         for part in parts:
             require_choice("part", part, PARTS)
@@ -69,14 +79,19 @@ def given_scan(
     return Incoming(subject, visit, meshes, source, matrix, space, template, covariates=values)
 
 
-def described_scan(scan: Any, space: str, template: str | None) -> Incoming:
+def described_scan(scan: Any, space: str, template: str | None) -> Incoming | Refused:
     """From any object with the attributes of a simulated scan."""
     if not (hasattr(scan, "subject") and isinstance(getattr(scan, "parts", None), Mapping)):
         raise InputError(f"{scan!r:.60} is no scan: it needs a subject, and its parts as a dict.")
     visit, cortex, affine, covariates = (
         getattr(scan, name, None) for name in ("visit", "cortex", "affine", "covariates")
     )
-    found = given_scan(scan.subject, visit, scan.parts, cortex, affine, covariates, space, template)
+    try:
+        found = given_scan(
+            scan.subject, visit, scan.parts, cortex, affine, covariates, space, template
+        )
+    except InputError as error:
+        return Refused(label(str(scan.subject), visit), str(error))
     return replace(found, provenance={"simulated": bool(getattr(scan, "simulated", False))})
 
 

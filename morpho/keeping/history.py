@@ -7,9 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from morpho.archive.connection import Archive
+from morpho.archive.connection import Archive, uncollected
 from morpho.archive.ledger import Ledger
-from morpho_store import Entry
+from morpho.keeping.updates import visit_values
+from morpho_store import metas
 
 _COLUMNS = ["time", "action", "subject", "visit", "column", "old", "new", "reason"]
 
@@ -17,30 +18,34 @@ _COLUMNS = ["time", "action", "subject", "visit", "column", "old", "new", "reaso
 def history(archive: Archive, subject: str | None) -> pd.DataFrame:
     """A row per change, oldest first."""
     archive.refresh()
-    entries = [entry for kind in Ledger.RECORD_KINDS for entry in archive.entries(kind)]
+    entries = [
+        entry
+        for entry in archive.store.entries()
+        if entry.kind in Ledger.RECORD_KINDS and (subject is None or entry.owner in (subject, ""))
+    ]
     before, records = Ledger(), []
-    for entry in sorted(entries, key=lambda each: each.sequence):
-        meta = entry.meta
-        if subject in (None, meta["subject"]):
-            who = {"time": entry.time, "subject": meta["subject"], "visit": meta["visit"] or ""}
-            records += [who | change for change in _changes(entry, before)]
-            before.replay([entry])
+    with uncollected():
+        for entry, meta in zip(entries, metas(entries), strict=True):
+            if subject in (None, meta["subject"]):
+                who = {"time": entry.time, "subject": meta["subject"], "visit": meta["visit"] or ""}
+                records += [who | change for change in _changes(entry.kind, meta, before)]
+                before.apply(entry, meta)
     frame = pd.DataFrame(records, columns=_COLUMNS, dtype=object)
     frame["time"] = pd.to_datetime(frame["time"], utc=True, format="ISO8601")
     return frame.where(frame.notna(), None)
 
 
-def _changes(entry: Entry, before: Ledger) -> Iterator[dict[str, Any]]:
-    meta = entry.meta
-    subject, visit = level = meta["subject"], meta["visit"]
-    if entry.kind != "event":
+def _changes(kind: str, meta: dict[str, Any], before: Ledger) -> Iterator[dict[str, Any]]:
+    subject, _ = level = meta["subject"], meta["visit"]
+    if kind != "event":
         verb = "replace" if meta["replaces"] else "add"
-        yield {"action": f"{verb} {entry.kind}", "column": meta.get("name")}
+        yield {"action": f"{verb} {kind}", "column": meta.get("name")}
     elif meta["action"] in ("covariates", "measured"):
-        first = (subject, before.visits.get(subject, [visit])[0] if visit is None else visit)
-        old = before.values(before.rows[first]) if first in before.rows else {}
-        if (visit is None and not meta.get("overrides")) or first not in before.rows:
-            old = before.covariates.get(level, {})
+        old = before.values(before.rows[level]) if level in before.rows else {}
+        old |= before.covariates.get(level, {})
+        for column in meta.get("overrides", ()):
+            own = visit_values(before, subject, column).values()
+            old[column] = next((value for value in own if value is not None), None)
         action = "correct" if meta.get("origin") == "correction" else "set"
         for column, value in meta["values"].items():
             if value != old.get(column):

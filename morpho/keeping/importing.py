@@ -2,125 +2,180 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
 
-from morpho.archive.connection import Archive
+from morpho.archive.connection import Archive, store_errors
 from morpho.archive.keys import digest
 from morpho.archive.ledger import Ledger, ScanEntry, ScanId, event, label
 from morpho.archive.production import produce, require_disk
-from morpho.errors import InputError
-from morpho.keeping.covariates import Updates, adopt_waiting_rows
-from morpho.keeping.fitting import FitOptions, Incoming, Meshes, fitted_item
+from morpho.errors import InputError, StoreError, listing
+from morpho.io.layouts.records import Discovery, ScanFiles
+from morpho.keeping.admission import Admission
+from morpho.keeping.covariates import adopt_waiting_rows
+from morpho.keeping.fitting import FitOptions, Incoming, fitted_item
+from morpho.keeping.given import Refused
 from morpho.keeping.matching import WITHDRAWN, withdrawn_among
 from morpho.keeping.outcome import ImportReport
-from morpho.surface import Surface
+from morpho.keeping.sources import file_hashes, read_scan, stamp_of
+from morpho.keeping.updates import Updates
 from morpho_store import Item
-
-if TYPE_CHECKING:
-    from morpho.io.layouts.records import Discovery, ScanFiles
 
 _BYTES_PER_PART = 530_000  # at degree 120
 
 
 @dataclass(frozen=True)
-class _Job:
+class Job:
+    """A scan that has to be read, under the name that the cohort gives it."""
+
     scan: ScanFiles | Incoming
-    stored: ScanEntry | None
     options: FitOptions
+    stored: ScanEntry | None
+    template: str | None  # the cohort's
+    withdrawals: int
     stamp: str = ""
     events: list[Item] = field(default_factory=list)  # committed with the scan, or not at all
+
+    @classmethod
+    def of(cls, ledger: Ledger, scan: Any, options: FitOptions, **more: Any) -> Job:
+        row = ledger.rows.get((scan.subject, scan.visit))
+        template, withdrawals = ledger.template or scan.template, ledger.withdrawals[scan.subject]
+        return cls(scan, options, row.scan if row else None, template, withdrawals, **more)
+
+    @property
+    def name(self) -> str:
+        return label(self.scan.subject, self.scan.visit)
+
+    @property
+    def refits(self) -> bool:
+        """Whether the stored scan is wanted at another degree, even from the same source."""
+        wanted = self.options.max_degree
+        return self.options.replace and bool(
+            self.stored and wanted not in (None, self.stored.degree)
+        )
+
+    def source(self, hashes: dict[str, str]) -> str:
+        """Data that return after a withdrawal are new: the results made from them were blanked."""
+        content = self.scan.source if isinstance(self.scan, Incoming) else digest(hashes)
+        return digest(content, self.withdrawals) if self.withdrawals else content
 
 
 @dataclass(frozen=True)
 class _Outcome:
-    name: str
+    scan: ScanId
     kind: str
     reason: str = ""
 
 
-def import_folder(
-    archive: Archive, found: Discovery, options: FitOptions, report: ImportReport
-) -> None:
-    """Fit what a pipeline's folder holds. One bad scan loses no other."""
-    jobs = plan_folder(archive.ledger(), found, options, report)
-    size = _BYTES_PER_PART * sum(len(job.scan.parts) for job in jobs if job.stored is None)
-    require_disk(archive, size, f"Adding {len(jobs):,} scans")
-    _tell(report, produce(archive, _run, jobs, len(jobs), "Fitting scans"))
-    adopt_waiting_rows(archive)
-
-
 def plan_folder(
     ledger: Ledger, found: Discovery, options: FitOptions, report: ImportReport
-) -> list[_Job]:
+) -> list[Job]:
     """The scans that must be read. The others go into the report."""
     report.layout = found.layout
     report.skipped.update((str(name), why) for name, why in found.skipped)
-    report.failed.update((str(name), why) for name, why in found.broken)
+    report.failed.update((str(name), f"{name}: {why}") for name, why in found.broken)
     withdrawn = withdrawn_among(ledger, [scan.subject for scan in found.scans])
-    jobs = []
+    admission, jobs = Admission(ledger), []
     for files in found.scans:
-        scan_id, name = (files.subject, files.visit), label(files.subject, files.visit)
+        name = label(files.subject, files.visit)
         require_template(ledger, files.template, name)
-        stamp, stored = _stamp(files), _stored(ledger, scan_id)
         if files.subject in withdrawn:
             report.skipped[name] = WITHDRAWN
-        elif stored and ledger.stamps[scan_id] == stamp:
-            report.unchanged.append(name)
+            continue
+        try:
+            subject, visit = admission.place(files.subject, files.visit, files.aliases)
+        except InputError as error:
+            report.failed[name] = str(error)
+            continue
+        files = replace(files, subject=subject, visit=visit)
+        job = Job.of(ledger, files, options, stamp=stamp_of(files))
+        # A replacement also looks for damaged records, so it passes over none.
+        if job.stored and ledger.stamps[subject, visit] == job.stamp and not options.replace:
+            report.unchanged.append(job.name)
         else:
-            jobs.append(_Job(files, stored, options, stamp))
+            jobs.append(job)
+    report.notes += admission.notes
     return jobs
 
 
-def rehearse(jobs: Sequence[_Job], report: ImportReport) -> None:
+def import_planned(archive: Archive, jobs: Sequence[Job], report: ImportReport) -> None:
+    """Fit the scans of a pipeline's folder. One bad scan loses no other."""
+    size = _BYTES_PER_PART * sum(len(job.scan.parts) for job in jobs if job.stored is None)
+    require_disk(archive, size, f"Adding {len(jobs):,} scans")
+    stamps, todo = archive.ledger().stamps, []
+    for job in jobs:
+        if _mended(archive, job):
+            report.replaced.append(job.name)
+        elif stamps.get((job.scan.subject, job.scan.visit)) == job.stamp and not job.refits:
+            report.unchanged.append(job.name)
+        else:
+            todo.append(job)
+    _finish(archive, produce(archive, _run, todo, len(todo), "Fitting scans"), report)
+
+
+def rehearse(jobs: Sequence[Job], report: ImportReport) -> None:
     """Report what the jobs would do, without reading a mesh."""
     for job in jobs:
-        assert not isinstance(job.scan, Incoming)
-        name = label(job.scan.subject, job.scan.visit)
-        if job.stored is not None and digest(_hashes(job.scan)) == job.stored.source:
-            report.unchanged.append(name)
-        elif job.stored is not None:
-            (report.replaced if job.options.replace else report.changed).append(name)
-        elif job.options.register or _has_spheres(job.scan):
-            report.added.append(name)
-        else:
-            report.failed[name] = "no registered sphere; register=True (--register) computes one"
+        assert isinstance(job.scan, ScanFiles)
+        try:
+            if job.stored is None:
+                _require_spheres(job.scan, job.options)
+                report.added.append(job.name)
+            elif job.source(file_hashes(job.scan)) == job.stored.source and not job.refits:
+                report.unchanged.append(job.name)
+            else:
+                (report.replaced if job.options.replace else report.changed).append(job.name)
+        except InputError as error:
+            report.failed[job.name] = f"{job.name}: {error}"
 
 
-def _has_spheres(files: ScanFiles) -> bool:
-    return files.layout == "civet" or all(f"{part}/sphere" in files.files for part in files.parts)
+def _require_spheres(files: ScanFiles, options: FitOptions) -> None:
+    absent = [part for part in files.parts if f"{part}/sphere" not in files.files]
+    if absent and not options.register:
+        why = listing(note for note in files.notes if "sphere" in note or "missing" in note)
+        raise InputError(
+            f"the {absent[0]} hemisphere has no registered sphere{f' ({why})' * bool(why)}. Finish "
+            "the surface pipeline, or have morpho compute one with register=True (--register)."
+        )
 
 
 def import_given(
-    archive: Archive,
-    scans: Iterable[Incoming],
-    total: int | None,
-    options: FitOptions,
+    archive: Archive, scans: Iterable[Incoming | Refused], total: int | None, options: FitOptions
 ) -> ImportReport:
     """Fit scans given as Surfaces, each with its visit's covariates."""
+    archive.require_writable()
     ledger, report = archive.ledger(), ImportReport()
-    updates = Updates(ledger, origin="scan")
+    updates, admission = Updates(ledger, "scan"), Admission(ledger)
 
-    def jobs() -> Iterator[_Job]:
-        seen = set()
+    def jobs() -> Iterator[Job]:
         for scan in scans:
-            scan_id, name = (scan.subject, scan.visit), label(scan.subject, scan.visit)
-            if scan_id in seen:
-                raise InputError(f"{name} is given twice. Give each scan of a subject a visit.")
-            seen.add(scan_id)
+            if isinstance(scan, Refused):
+                report.failed[scan.name] = scan.reason
+                continue
+            name = label(scan.subject, scan.visit)
+            require_template(ledger, scan.template, name)
             if withdrawn_among(ledger, [scan.subject]):
                 report.skipped[name] = WITHDRAWN
                 continue
-            require_template(ledger, scan.template, name)
-            events = updates.events(scan_id, scan.covariates)
-            yield _Job(scan, _stored(ledger, scan_id), options, events=events)
+            try:
+                subject, visit = admission.place(scan.subject, scan.visit)
+                events = updates.events((subject, visit), scan.covariates)
+            except InputError as error:
+                report.failed[name] = str(error)
+                continue
+            job = Job.of(
+                ledger, replace(scan, subject=subject, visit=visit), options, events=events
+            )
+            if _mended(archive, job):
+                report.replaced.append(job.name)
+                archive.put(events)
+            else:
+                yield job
 
-    _tell(report, produce(archive, _run, jobs(), total, "Fitting scans"))
-    adopt_waiting_rows(archive)
-    report.notes += updates.notes
+    _finish(archive, produce(archive, _run, jobs(), total, "Fitting scans"), report)
+    report.notes += [*admission.notes, *updates.notes]
     return report
 
 
@@ -132,97 +187,79 @@ def require_template(ledger: Ledger, template: str | None, name: str) -> None:
         )
 
 
-def _stored(ledger: Ledger, scan_id: ScanId) -> ScanEntry | None:
-    return ledger.rows[scan_id].scan if scan_id in ledger.rows else None
-
-
-def _tell(report: ImportReport, outcomes: list[_Outcome]) -> None:
-    for outcome in sorted(outcomes, key=lambda each: each.name):
+def _finish(archive: Archive, outcomes: list[_Outcome], report: ImportReport) -> None:
+    ledger, excluded = archive.ledger(), []
+    for outcome in sorted(outcomes, key=lambda each: each.scan):
+        name = label(*outcome.scan)
         if outcome.kind == "failed":
-            report.failed[outcome.name] = outcome.reason
+            report.failed[name] = outcome.reason
             continue
-        getattr(report, outcome.kind).append(outcome.name)
+        getattr(report, outcome.kind).append(name)
         if outcome.reason:
-            report.flagged[outcome.name] = outcome.reason
+            report.flagged[name] = outcome.reason
+        row = ledger.rows.get(outcome.scan)
+        if outcome.kind in ("added", "replaced") and row and ledger.exclusion(row) is not None:
+            excluded.append(name)
+    if excluded:
+        report.notes.append(f"An earlier exclusion holds for these new data: {listing(excluded)}.")
+    if not archive.store.read_only:
+        adopt_waiting_rows(archive)
 
 
-def _run(job: _Job) -> tuple[list[Item], _Outcome]:
-    scan, name = job.scan, label(job.scan.subject, job.scan.visit)
+def _run(job: Job) -> tuple[list[Item], _Outcome]:
+    scan_id, stored = (job.scan.subject, job.scan.visit), job.stored
+    seen = [event("seen", *scan_id, stamp=job.stamp)] if job.stamp else []
+    unchanged = [*seen, *job.events], _Outcome(scan_id, "unchanged")
     try:
-        hashes = {} if isinstance(scan, Incoming) else _hashes(scan)
-        source = scan.source if isinstance(scan, Incoming) else digest(hashes)
-        if job.stored and job.stored.source == source:
-            seen = [event("seen", scan.subject, scan.visit, stamp=job.stamp)] if job.stamp else []
-            return [*seen, *job.events], _Outcome(name, "unchanged")
-        if job.stored and not job.options.replace:
-            return [], _Outcome(name, "changed")
-        incoming = scan if isinstance(scan, Incoming) else _read(scan, hashes, job.stamp)
-        item = fitted_item(incoming, job.options, job.stored)
+        hashes = {} if isinstance(job.scan, Incoming) else file_hashes(job.scan)
+        same = stored is not None and stored.source == job.source(hashes)
+        if same and not job.refits:
+            return unchanged
+        if stored and not job.options.replace:
+            return [], _Outcome(scan_id, "changed")
+        item = _fitted(job, hashes, job.options)
     except InputError as error:
-        reason = str(error) if str(error).startswith(scan.subject) else f"{name}: {error}"
-        return [], _Outcome(name, "failed", reason)
-    kind = "replaced" if job.stored else "added"
-    return [item, *job.events], _Outcome(name, kind, "; ".join(item.meta["flags"]))
+        # The readers name a scan in their own way.
+        reason = str(error).removeprefix(f"{' '.join(scan_id).strip()}: ")
+        return [], _Outcome(scan_id, "failed", f"{job.name}: {reason}")
+    if stored and same and item.meta["degree"] == stored.degree:
+        return unchanged
+    kind = "replaced" if stored else "added"
+    return [item, *job.events], _Outcome(scan_id, kind, "; ".join(item.meta["flags"]))
 
 
-def _stamp(files: ScanFiles) -> str:
-    """Changes when a file does, and costs no reading."""
+def _fitted(job: Job, hashes: dict[str, str], options: FitOptions) -> Item:
+    scan = job.scan
+    if isinstance(scan, ScanFiles):
+        _require_spheres(scan, options)
+        scan = read_scan(scan, hashes, job.stamp)
+    item = fitted_item(replace(scan, source=job.source(hashes)), options, job.stored)
+    if job.template and item.meta["template"] not in (None, job.template):
+        raise InputError(
+            f"a computed sphere is registered to {item.meta['template']}, but this cohort is on "
+            f"{job.template}. Finish the surface pipeline for this scan."
+        )
+    return item
+
+
+def _mended(archive: Archive, job: Job) -> bool:
+    """On request, fit a damaged scan again from the same source, and store it under its old key."""
+    stored = job.stored
+    if not (stored and job.options.replace):
+        return False
     try:
-        stats = {role: Path(path).stat() for role, path in files.files.items()}
-    except OSError:
-        return "unreadable"
-    return digest({role: (s.st_size, s.st_mtime_ns, s.st_ctime_ns) for role, s in stats.items()})
-
-
-def file_hash(path: Path) -> str:
-    try:
-        with open(path, "rb") as stream:
-            return hashlib.file_digest(stream, "sha256").hexdigest()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}. Restore it.") from error
-
-
-def _hashes(files: ScanFiles) -> dict[str, str]:
-    return {role: file_hash(path) for role, path in files.files.items()}
-
-
-def _is_simulated(files: ScanFiles) -> bool:
-    """The simulator signs each surface that it writes, so the mark survives copying."""
-    with open(files.files[f"{files.parts[0]}/white"], "rb") as stream:
-        return stream.read(64)[3:].startswith(b"simulated by morpho")
-
-
-def _read(files: ScanFiles, hashes: dict[str, str], stamp: str) -> Incoming:
-    from morpho.io.layouts.loading import load_scan
-
-    data = load_scan(files)
-    parts = {}
-    for part, arrays in data.parts.items():
-        try:
-            white = Surface(arrays.white, arrays.faces, arrays.sphere)
-            surfaces = {"white": white, "pial": white._with_vertices(arrays.pial)}
-        except InputError as error:
-            roles = [f"{part}/{role}" for role in ("white", "pial", "sphere")]
-            names = ", ".join(files.files[role].name for role in roles if role in files.files)
-            raise InputError(f"{names}: {error}") from error
-        parts[part] = Meshes(surfaces, arrays.cortex)
-    provenance: dict[str, Any] = {
-        "files": {
-            role: {"path": str(Path(path).absolute()), "sha256": hashes[role]}
-            for role, path in files.files.items()
-        },
-        "notes": list(files.notes),
-        "simulated": _is_simulated(files),
-    }
-    return Incoming(
-        files.subject,
-        files.visit,
-        parts,
-        digest(hashes),
-        data.affine,
-        files.common_space,
-        files.template,
-        tuple(files.aliases),
-        stamp,
-        provenance,
-    )
+        archive.read(stored.key)
+    except StoreError:
+        old = archive.entry(stored.key)
+    else:
+        return False
+    with suppress(InputError):  # the ordinary run reports it
+        hashes = {} if isinstance(job.scan, Incoming) else file_hashes(job.scan)
+        degrees = (None, stored.degree, job.options.max_degree)
+        for degree in degrees if job.source(hashes) == stored.source else ():
+            item = _fitted(job, hashes, replace(job.options, max_degree=degree))
+            if item.meta["digest"] == stored.digest:
+                with store_errors():
+                    archive.store.put([replace(item, key=old.key, meta=old.meta)], remove=[old.key])
+                return True
+    return False

@@ -16,13 +16,14 @@ from morpho.archive.production import produce
 from morpho.archive.scans import STANDARD_LEVEL, StoredScan
 from morpho.archive.spaces import Space, SphereMesh, read_space, space_item
 from morpho.arrays import Floats
-from morpho.errors import InputError, require_choice
+from morpho.errors import InputError, listing, require_choice
 from morpho.io.maps import read_label, read_vertex_map, read_volume
 from morpho.keeping.covariates import adopt_waiting_rows
 from morpho.keeping.given import PARTS, checked_mask, identifier, visit_name
-from morpho.keeping.importing import file_hash, require_template
+from morpho.keeping.importing import require_template
 from morpho.keeping.matching import WITHDRAWN, place_rows, withdrawn_among
 from morpho.keeping.outcome import ImportReport
+from morpho.keeping.sources import file_hash
 from morpho.keeping.spheres import FSAVERAGE5, sphere_mesh, spheres_by_part
 from morpho.mesh.icosphere import icosphere
 from morpho.mesh.resample import interpolation_matrix, resample
@@ -44,6 +45,7 @@ class _Job:
     affine: Floats | None
     on_template: bool
     replace: bool
+    withdrawals: int
 
 
 def add_maps(
@@ -80,9 +82,13 @@ def add_maps(
             if stored and stored.shape
             else Space(space_name or "image", {}, data.shape, affine)
         )
+    if stored and stored.shape and space_name not in (None, stored.name):
+        raise InputError(
+            f"The stored {name} maps are in the space {stored.name!r}, not {space_name!r}. Give "
+            "these another name."
+        )
     space = _agreed(name, replace(space, masks=_masks(mask, space)), stored)
     item = space_item(space)
-    archive.put([item])
     sizes: dict[str, tuple[int, ...]] = {
         part: (len(mesh.points),) for part, mesh in space.spheres.items()
     }
@@ -98,6 +104,7 @@ def add_maps(
             space.affine,
             space.name is None,
             replacing,
+            ledger.withdrawals[row.subject],
         )
         for key, row in rows.items()
     ]
@@ -105,6 +112,10 @@ def add_maps(
     for scan, gaps in thread_map(_check, jobs):
         if gaps:
             report.notes.append(f"{scan}: {gaps:,} values are NaN; such points are not tested.")
+    archive.put([item])
+    strangers = {row.subject: None for row in rows.values() if row.subject not in ledger.visits}
+    if strangers and any(row.scan for row in ledger.rows.values()):
+        report.notes.append(f"These subjects are new, and have no surfaces: {listing(strangers)}.")
     for scan, outcome in sorted(produce(archive, _run, jobs, len(jobs), f"Adding {name}")):
         getattr(report, outcome).append(scan)
     adopt_waiting_rows(archive)
@@ -285,6 +296,7 @@ def _own_sphere(job: _Job, part: str) -> SphereMesh:
 def _run(job: _Job) -> tuple[list[Item], tuple[str, str]]:
     arrays, scan, stored = _arrays(job), label(*job.row.id), job.row.maps.get(job.name)
     content = digest(*job.row.id, job.name, job.space_key, arrays)
+    content = digest(content, job.withdrawals) if job.withdrawals else content
     if stored and (stored.digest == content or not job.replace):
         return [], (scan, "unchanged" if stored.digest == content else "changed")
     sources = job.given if isinstance(job.given, Mapping) else {"volume": job.given}

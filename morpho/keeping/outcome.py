@@ -17,18 +17,37 @@ _HEADINGS = {
     "unchanged": "already in the store",
     "changed": "changed on disk and left as stored (ask to replace them)",
     "failed": "failed",
+    "failed_tables": "of the folder's tables left out (mend them, or read them with add_table)",
     "flagged": "flagged for a look",
     "skipped": "skipped",
     "updated": "with new covariates",
     "scans_without_row": "without a row in the table",
     "rows_without_scan": "in the table without a scan (their rows are kept for later)",
 }
-_WORRYING = ("changed", "failed", "flagged", "scans_without_row")
+_WORRYING = ("changed", "failed", "failed_tables", "flagged", "scans_without_row")
 
 
 @dataclass(repr=False)
 class ImportReport:
-    """Scans by what became of them. Where there is a reason, a dict maps each scan to it."""
+    """What an import did. Where there is a reason, a dict maps each name to it.
+
+    Attributes
+    ----------
+    added, replaced, unchanged
+        Scans that are now in the store as they were given.
+    changed
+        Scans that differ from the stored ones, which were kept.
+    failed, failed_tables
+        Scans, and a BIDS folder's own tables, that could not be read.
+    flagged
+        Scans that were added, but look faulty.
+    skipped
+        Folders that are no scans, and the data of withdrawn subjects.
+    updated, scans_without_row, rows_without_scan
+        How a table's rows met the cohort's scans.
+    notes
+        Whatever was not taken exactly as it was given.
+    """
 
     layout: str | None = None
     dry_run: bool = False
@@ -37,6 +56,7 @@ class ImportReport:
     unchanged: list[str] = field(default_factory=list)
     changed: list[str] = field(default_factory=list)
     failed: dict[str, str] = field(default_factory=dict)
+    failed_tables: dict[str, str] = field(default_factory=dict)
     flagged: dict[str, str] = field(default_factory=dict)
     skipped: dict[str, str] = field(default_factory=dict)
     updated: list[str] = field(default_factory=list)
@@ -86,6 +106,6 @@ class ImportReport:
         return lines
 
     def _warn(self) -> ImportReport:
-        if not self.dry_run and (lines := self._lines(list(_WORRYING))):
+        if not self.dry_run and (lines := [*self._lines(list(_WORRYING)), *self.notes]):
             warnings.warn("\n".join(lines), MorphoWarning, stacklevel=3)
         return self

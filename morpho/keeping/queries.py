@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from morpho.archive.connection import Archive
+from morpho.archive.connection import Archive, uncollected
 from morpho.archive.definitions import latest_definitions
 from morpho.archive.keys import METHOD_VERSION, digest
 from morpho.archive.ledger import Ledger, label
-from morpho.archive.rosters import Columns, find_roster
+from morpho.archive.rosters import Columns, find_roster, roster_item
 from morpho.errors import InputError, MorphoError, listing
-from morpho.keeping.sample import MAPS, SURFACES, Request, gather
+from morpho.keeping.sample import MAPS, SURFACES, Request, Sample, gather
 from morpho_store import Entry
 
 LEVEL = 0.05  # the corrected p that counts as significant unless another is asked for
@@ -42,10 +44,17 @@ class Filter:
     space: str | None = None
 
     def __post_init__(self) -> None:
-        if self.max_p is not None and not 0 <= self.max_p <= 1:
+        if self.max_p is not None and not (isinstance(self.max_p, Real) and 0 <= self.max_p <= 1):
             raise InputError(f"max_p is {self.max_p!r}; give a p-value from 0 to 1.")
-        if self.near is not None and (np.shape(self.near) != (3,) or not self.radius > 0):
-            raise InputError("Give near=(x, y, z) and a positive radius, in mm.")
+        if self.stale not in (None, True, False):
+            raise InputError(f"stale is {self.stale!r}; give True, False, or None for both.")
+        if self.near is not None:
+            numbers = [*self.near, self.radius] if np.shape(self.near) == (3,) else [None]
+            if (
+                not all(isinstance(n, Real) and math.isfinite(n) for n in numbers)
+                or self.radius <= 0
+            ):
+                raise InputError("Give near=(x, y, z) and a positive radius, in mm.")
 
     def entries(self, archive: Archive) -> list[Entry]:
         archive.refresh()
@@ -100,7 +109,9 @@ def _moment(given: Any, end: bool) -> pd.Timestamp | None:
     try:
         moment = pd.to_datetime(str(given), format="ISO8601", utc=True)
     except ValueError:
-        raise InputError(f"{given!r} is not a date; write it as 2026-03-31.") from None
+        moment = pd.NaT
+    if pd.isna(moment):
+        raise InputError(f"{given!r} is not a date; write it as 2026-03-31.")
     if end and len(str(given)) <= len("2026-03-31"):
         return pd.Period(str(given)).end_time.tz_localize("UTC")
     return moment
@@ -141,7 +152,8 @@ def peaks_table(archive: Archive, wanted: Filter) -> pd.DataFrame:
 
 def _with_status(archive: Archive, wanted: Filter) -> list[tuple[Entry, str, str]]:
     entries = wanted.entries(archive)
-    known = statuses(archive, {entry.meta["study"] for entry in entries})
+    with uncollected():
+        known = statuses(archive, {entry.meta["study"] for entry in entries})
     listed = [(entry, *known[entry.key]) for entry in entries]
     return [each for each in listed if wanted.stale in (None, each[1] != "current")]
 
@@ -152,14 +164,17 @@ def statuses(archive: Archive, studies: set[str]) -> dict[str, tuple[str, str]]:
     rivals, reasons = defaultdict(list), {}
     for entry in archive.entries("result"):
         if (meta := entry.meta)["study"] in studies:
-            rivals[meta["study"], digest(meta["question"])].append(entry)
             reasons[entry.key] = _why_stale(archive, ledger, meta)
+            question = meta["question"]
+            if reasons[entry.key]:  # a comparison's part may be answered by the plain test now
+                question = {name: value for name, value in question.items() if name != "alongside"}
+            rivals[meta["study"], digest(question)].append(entry)
     answer = {}
     for (study, _), entries in rivals.items():
         defined = definitions[study].meta["definition"] if study in definitions else None
         best = max(
             entries,
-            key=lambda e: (not reasons[e.key], e.meta["definition"] == defined, e.sequence),
+            key=lambda e: (e.meta["definition"] == defined, not reasons[e.key], e.sequence),
         )
         answer[best.key] = "stale" if reasons[best.key] else "current", reasons[best.key]
         for entry in entries:
@@ -177,39 +192,52 @@ def _why_stale(archive: Archive, ledger: Ledger, meta: dict[str, Any]) -> str:
     memo = ("stale", meta["roster"], digest(meta["request"]), tuple(meta["frame"]["parts"]))
     if memo not in ledger.derived:
         roster = find_roster(archive, meta["roster"]).meta
+        gone = roster["erased"]
         try:
-            sample = gather(ledger, Request.from_json(meta["request"]))
-            reasons = _differences(ledger, dict(roster["columns"]), sample.roster(), sample.dropped)
+            sample, now = _today(ledger, meta["request"])
+            if gone and roster_item(now).key == roster["id"]:  # readmitted, with the same values
+                gone, reasons = [], []
+            else:
+                reasons = _differences(dict(roster["columns"]), now, sample.dropped, set(gone))
             if not reasons and list(sample.parts) != meta["frame"]["parts"]:
                 reasons = ["most scans now have other parts"]
         except MorphoError as error:
             reasons = [f"it cannot be run on today's cohort: {error}"]
-        if roster["erased"]:
-            reasons = [f"withdrawn: {listing(roster['erased'], 5)}", *reasons]
+        if gone:
+            reasons = [f"withdrawn: {listing(gone, 5)}", *reasons]
         ledger.derived[memo] = "; ".join(dict.fromkeys(reasons))
     return ledger.derived[memo]
 
 
-def _differences(ledger: Ledger, then: Columns, now: Columns, dropped: Columns) -> list[str]:
+def _today(ledger: Ledger, request: dict[str, Any]) -> tuple[Sample, Columns]:
+    """The last request's sample is kept, since a study's results share it."""
+    if ledger.derived.get("today", [None])[0] != request:
+        sample = gather(ledger, Request.from_json(request), quiet=True)
+        ledger.derived["today"] = request, sample, sample.roster()
+    return ledger.derived["today"][1:]
+
+
+def _differences(then: Columns, now: Columns, dropped: Columns, gone: set[str]) -> list[str]:
     if then == now:
         return []
     before, after, why = (
         {scan: i for i, scan in enumerate(zip(each["subject"], each["visit"], strict=True))}
         for each in (then, now, dropped)
     )
-    changes = defaultdict(list)
+    changes, kept = defaultdict(list), []
     for scan, i in before.items():
-        if scan[0] in ledger.withdrawn:
+        if scan[0] in gone:
             continue
-        if scan not in after:
+        if scan in after:
+            kept.append((scan, i, after[scan]))
+        else:
             reason = dropped["reason"][why[scan]] if scan in why else "no longer selected"
             changes["excluded" if reason.startswith("excluded") else reason].append(label(*scan))
-            continue
-        for name in then.keys() & now.keys():
-            if then[name][i] != now[name][after[scan]]:
-                what = "scan" if name == SURFACES else name.removeprefix(MAPS)
-                verb = "replaced" if name.startswith("@") else "changed"
-                changes[f"{what} {verb}"].append(label(*scan))
+    for name in then.keys() & now.keys() - {"subject", "visit"}:
+        old, new = then[name], now[name]
+        if differing := [label(*scan) for scan, i, j in kept if old[i] != new[j]]:
+            what = "scan" if name == SURFACES else name.removeprefix(MAPS)
+            changes[f"{what} {'replaced' if name.startswith('@') else 'changed'}"] += differing
     if added := [label(*scan) for scan in after if scan not in before]:
         changes["scans added"] = added
     return [f"{what}: {listing(names, 5)}" for what, names in sorted(changes.items())]

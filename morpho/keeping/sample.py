@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import asdict, dataclass
+from functools import cache
 from itertools import groupby
 from typing import Any
 
@@ -15,7 +16,7 @@ import pandas as pd
 from morpho.archive.ledger import Ledger, Row
 from morpho.archive.rosters import Columns, to_columns
 from morpho.errors import DesignError, unknown
-from morpho.keeping.table import selected
+from morpho.keeping.table import selected, warn_of_time
 
 SURFACES = "@surfaces"  # roster columns that hold digests of data start with "@"
 MAPS = "@map:"
@@ -66,13 +67,15 @@ class Sample:
         return columns
 
 
-def gather(ledger: Ledger, request: Request) -> Sample:
+def gather(ledger: Ledger, request: Request, quiet: bool = False) -> Sample:
     rows, table = selected(ledger, request.conditions)
     always = list(dict.fromkeys([*request.outcomes, *([request.time] if request.time else [])]))
     names = list(dict.fromkeys(["subject", "visit", *request.columns, *always]))
     for name in names:
         if name not in table:
             raise DesignError(missing_column(ledger, name, list(table.columns)))
+    if "years" in names and not quiet:
+        warn_of_time(ledger)
     table = table[names]
     reasons = {i: why for i, row in enumerate(rows) if (why := _unusable(ledger, request, row))}
     parts = _settle_parts(request, rows, reasons)
@@ -95,18 +98,20 @@ def gather(ledger: Ledger, request: Request) -> Sample:
 def missing_column(ledger: Ledger, name: str, columns: list[str]) -> str:
     message = unknown("column", name, columns)
     if name == "years":
-        problem = ledger.derived.get("time problem", "")
-        message += f" {problem} Name the column that holds time with cohort.set_time(column)."
+        if problem := ledger.derived.get("time problem"):
+            message += f" {problem}"
+        message += " Name the column that holds time with cohort.set_time(column)."
     return message
 
 
 def _unusable(ledger: Ledger, request: Request, row: Row) -> str | None:
-    if (reason := ledger.exclusion(row)) is not None:
+    if ledger.excluded and (reason := ledger.exclusion(row)) is not None:
         return f"excluded: {reason}"
     if request.surfaces and row.scan is None:
         return "no surfaces"
-    if absent := [name for name in request.maps if name not in row.maps]:
-        return f"no {absent[0]} map"
+    for name in request.maps:
+        if name not in row.maps:
+            return f"no {name} map"
     if request.visits and row.visit not in request.visits:
         return "another visit"
     return None
@@ -117,24 +122,29 @@ def _settle_parts(request: Request, rows: list[Row], reasons: dict[int, str]) ->
     having: dict[int, tuple[str, ...]] = {}
     for i, row in enumerate(rows):
         if i not in reasons:
-            lists = [row.maps[name].parts for name in request.maps]
-            lists += [list(row.scan.parts)] if request.surfaces and row.scan else []
-            sets = [set(parts) for parts in lists if parts != ["volume"]]
-            if sets:
-                having[i] = tuple(sorted(set.intersection(*sets)))
+            lists = [tuple(row.scan.parts)] if request.surfaces and row.scan else []
+            for name in request.maps:
+                lists.append(tuple(row.maps[name].parts))
+            if (shared := _shared_parts(*lists)) is not None:
+                having[i] = shared
     if not having:
         return ()
     counts = Counter(having.values())
     parts = request.parts or max(counts, key=lambda parts: (counts[parts], len(parts), parts))
-    for i, own in having.items():
-        if absent := [part for part in parts if part not in own]:
-            reasons[i] = f"no {absent[0]} part"
+    absent = {own: [part for part in parts if part not in own] for own in counts}
+    reasons.update((i, f"no {absent[own][0]} part") for i, own in having.items() if absent[own])
     return parts
+
+
+@cache
+def _shared_parts(*lists: tuple[str, ...]) -> tuple[str, ...] | None:
+    sets = [set(parts) for parts in lists if parts != ("volume",)]
+    return tuple(sorted(set.intersection(*sets))) if sets else None
 
 
 def _drop_missing(table: pd.DataFrame, among: Any, reasons: dict[int, str]) -> None:
     missing = table.isna().to_numpy()
-    incomplete = missing.any(axis=1)
+    incomplete = missing.any(axis=1).tolist()
     for i in among:
         if incomplete[i]:
             reasons.setdefault(i, "missing " + ", ".join(table.columns[missing[i]]))

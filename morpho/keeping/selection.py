@@ -50,12 +50,14 @@ def satisfied(table: pd.DataFrame, condition: str, check_levels: bool = False) -
         tree = ast.parse(_QUOTED.sub(rewrite, condition).strip(), mode="eval")
         columns = {alias: name for name, alias in names.items()}
         outcome = _Interpreter(table, columns, check_levels).value(tree.body)
-    except (SyntaxError, TypeError, RecursionError, ZeroDivisionError) as error:
+    except InputError:
+        raise
+    except (SyntaxError, TypeError, ValueError, ArithmeticError, RecursionError) as error:
         raise InputError(
             f"The condition {condition!r} cannot be applied ({error}). Write it like "
             "\"age >= 18 and group in ['autism', 'control']\"."
         ) from error
-    if not isinstance(outcome, pd.Series) or not pd.api.types.is_bool_dtype(outcome):
+    if not _is_truth(outcome):
         raise InputError(f"The condition {condition!r} compares no column; try 'age >= 18'.")
     return outcome.fillna(False).to_numpy(dtype=bool)
 
@@ -71,28 +73,39 @@ class _Interpreter:
             case ast.Name(id=name):
                 return self._column(self._quoted.get(name, name))
             case ast.List(elts=items) | ast.Tuple(elts=items):
-                return [self.value(item) for item in items]
+                return [self._constant(item) for item in items]
             case ast.UnaryOp(op=ast.USub(), operand=operand):
                 return -self._number(operand)
             case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=operand):
-                return ~self.value(operand)
+                return ~self._truth(operand)
             case ast.BoolOp(op=op, values=operands):
-                return reduce(_OPERATORS[type(op)], map(self.value, operands))
+                return reduce(_OPERATORS[type(op)], map(self._truth, operands))
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
                 return _OPERATORS[type(op)](self._number(left), self._number(right))
             case ast.Compare(left=left, ops=ops, comparators=others):
                 sides = [self.value(side) for side in (left, *others)]
                 return reduce(operator.and_, map(self._compare, sides, ops, sides[1:]))
-            case ast.Call(ast.Attribute(value=column, attr="isna" | "notna" as test), [], []):
-                missing = pd.Series(self.value(column)).isna()
+            case ast.Call(ast.Attribute(ast.Name() as column, "isna" | "notna" as test), [], []):
+                missing = self.value(column).isna()
                 return missing if test == "isna" else ~missing
         raise SyntaxError(f"{ast.unparse(node)} is not allowed")
 
     def _column(self, name: str) -> pd.Series:
         if name not in self._table:
-            raise InputError(unknown("column", name, self._table.columns))
+            message = unknown("column", name, self._table.columns)
+            raise InputError(f"{message} Put a level in quotes, and an odd name in backticks.")
         column = self._table[name]
         return column.astype("Float64" if pd.api.types.is_numeric_dtype(column) else "string")
+
+    def _constant(self, node: ast.expr) -> Any:
+        if isinstance(value := self.value(node), pd.Series | list):
+            raise TypeError("a list holds numbers, or text in quotes")
+        return value
+
+    def _truth(self, node: ast.expr) -> pd.Series:
+        if not _is_truth(value := self.value(node)):
+            raise TypeError(f"{ast.unparse(node)} compares no column")
+        return value
 
     def _number(self, node: ast.expr) -> Any:
         value = self.value(node)
@@ -104,16 +117,22 @@ class _Interpreter:
         listed = isinstance(op, ast.In | ast.NotIn)
         if listed != isinstance(right, list) or not (listed or type(op) in _OPERATORS):
             raise SyntaxError("compare with ==, !=, <, <=, >, >=, or 'in' and a list")
+        if not isinstance(left, pd.Series) and not isinstance(right, pd.Series):
+            raise TypeError("it compares no column")
         for other in right if listed else [right]:
             if _is_text(left) != _is_text(other):
-                raise TypeError("it compares text with a number")
+                raise TypeError("it compares text with a number; put text in quotes, as '007'")
             if self._check_levels and (listed or isinstance(op, ast.Eq | ast.NotEq)):
                 _require_level(left, other)
                 _require_level(other, left)
         if not listed:
             return _OPERATORS[type(op)](left, right)
-        found = pd.Series(left).isin(right).astype("boolean").mask(pd.Series(left).isna())
+        found = left.isin(right).astype("boolean").mask(left.isna())
         return found if isinstance(op, ast.In) else ~found
+
+
+def _is_truth(value: Any) -> bool:
+    return isinstance(value, pd.Series) and pd.api.types.is_bool_dtype(value)
 
 
 def _is_text(value: Any) -> bool:

@@ -2,25 +2,52 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 from morpho.archive.connection import Archive
+from morpho.archive.ledger import Ledger
 from morpho.errors import NotFoundError
-from morpho.keeping.matching import find
-from morpho.keeping.table import selected
-from morpho.subject import Scan, Subject
+from morpho.keeping.matching import find, lenient_matches, spelled_like
+from morpho.keeping.table import included, selected
+
+if TYPE_CHECKING:
+    from morpho.subject import Subject
 
 
 def subject_of(archive: Archive, conditions: tuple[str, ...], subject: str) -> Subject:
+    from morpho.subject import Scan, Subject  # brings in the transforms, which a query never needs
+
     ledger = archive.ledger()
-    name, memo = find(ledger, subject)[0], ("subjects", conditions)
-    if memo not in ledger.derived:
-        rows, table = selected(ledger, conditions)
-        ledger.derived[memo] = rows, table, table.groupby("subject").indices
-    rows, table, positions = ledger.derived[memo]
+    name = find(ledger, subject)[0]
+    rows, table = selected(ledger, conditions)
+    if ledger.derived.get("subjects", [None])[0] is not table:
+        ledger.derived["subjects"] = table, table.groupby("subject", sort=False).indices
+    positions = ledger.derived["subjects"][1]
     if name not in positions:
         raise NotFoundError(f"{name} has no scan where {' and '.join(conditions)}.")
-    values = table.iloc[positions[name], 2:].astype(object)
+    cells = table.iloc[positions[name], 2:].to_numpy(dtype=object, na_value=None)
     scans = [
-        Scan(archive, rows[i], own.where(own.notna(), None).to_dict(), ledger.exclusion(rows[i]))
-        for i, (_, own) in zip(positions[name], values.iterrows(), strict=True)
+        Scan(
+            archive,
+            rows[i],
+            dict(zip(table.columns[2:], own, strict=True)),
+            ledger.exclusion(rows[i]),
+        )
+        for i, own in zip(positions[name], cells.tolist(), strict=True)
     ]
     return Subject(name, tuple(scans))
+
+
+def subject_ids(ledger: Ledger, conditions: tuple[str, ...]) -> dict[str, None]:
+    """The subjects that have a scan in the table, in its order."""
+    rows = included(ledger, conditions)[0]
+    if ledger.derived.get("ids", [None])[0] is not rows:
+        ledger.derived["ids"] = rows, dict.fromkeys(row.subject for row in rows)
+    return ledger.derived["ids"][1]
+
+
+def has_subject(ledger: Ledger, conditions: tuple[str, ...], subject: object) -> bool:
+    name = str(getattr(subject, "id", subject))
+    if name not in ledger.visits and name not in ledger.withdrawn:
+        name = lenient_matches([name], spelled_like(ledger, [name])).get(name, name)
+    return name in subject_ids(ledger, conditions)

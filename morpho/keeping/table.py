@@ -3,49 +3,62 @@
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from morpho.archive.connection import uncollected
 from morpho.archive.ledger import Ledger, Row
-from morpho.archive.rosters import to_frame
-from morpho.errors import InputError
+from morpho.errors import InputError, MorphoWarning
 from morpho.keeping.selection import satisfied
 
+_DIGITS = re.compile(r"(\d+)")
 
-def natural(text: str) -> tuple[str, str]:
+
+def natural(text: str) -> str:
     """A sort key that puts "ses-2" before "ses-10"."""
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), text), text
+    pieces = _DIGITS.split(text)
+    pieces[1::2] = [digits.zfill(20) for digits in pieces[1::2]]
+    return f"{''.join(pieces)}\0{text}"
 
 
 def full_table(ledger: Ledger) -> tuple[list[Row], pd.DataFrame]:
     """Every scan, excluded ones too, by subject and then in time. Do not modify either."""
-    if "table" not in ledger.derived:
-        rows = [
-            ledger.rows[subject, visit]
-            for subject in sorted(ledger.visits, key=natural)
-            for visit in _in_order(ledger.visits[subject])
-        ]
-        values = [ledger.values(row) for row in rows]
-        used = set().union(*values)
-        table = to_frame(
-            {"subject": [row.subject for row in rows], "visit": [row.visit for row in rows]}
-            | {name: [each.get(name) for each in values] for name in ledger.columns if name in used}
-        )
+    derived = ledger.derived
+    if "table" not in derived:
+        with uncollected():
+            rows, table = _as_given(ledger)
         _derive_years(ledger, table)
-        if len(rows) > len(ledger.visits) and _has_years(table):
+        if len(rows) > len(ledger.visits) and has_years(table):
             order = np.lexsort((table["years"], pd.factorize(table["subject"])[0]))
             rows, table = [rows[i] for i in order], table.iloc[order].reset_index(drop=True)
-        ledger.derived["table"] = rows, table
-    return ledger.derived["table"]
+        derived["table"] = rows, table
+    return derived["table"]
 
 
-def _in_order(visits: list[str]) -> list[str]:
-    return sorted(visits, key=natural) if len(visits) > 1 else visits
+def _as_given(ledger: Ledger) -> tuple[list[Row], pd.DataFrame]:
+    rank = {visit: natural(visit) for visit in {visit for _, visit in ledger.rows}}
+    rows = [
+        ledger.rows[subject, visit]
+        for subject in sorted(ledger.visits, key=natural)
+        for visit in sorted(ledger.visits[subject], key=rank.__getitem__)
+    ]
+    values = [ledger.values(row) for row in rows]
+    used = set().union(*values)
+    columns = {
+        "subject": pd.Series([row.subject for row in rows], dtype=object),
+        "visit": pd.Series([row.visit for row in rows], dtype=object),
+    }
+    for name in (name for name in ledger.columns if name in used):
+        cells = [each.get(name) for each in values]
+        kind = object if str in set(map(type, cells)) else float
+        columns[name] = pd.Series(np.array(cells, kind), dtype=kind)
+    return rows, pd.DataFrame(columns)
 
 
-def _has_years(table: pd.DataFrame) -> bool:
+def has_years(table: pd.DataFrame) -> bool:
     return "years" in table and pd.api.types.is_numeric_dtype(table["years"])
 
 
@@ -55,12 +68,32 @@ def _derive_years(ledger: Ledger, table: pd.DataFrame) -> None:
         return
     from morpho.io.times import find_time_column, years_since_baseline
 
+    doubts = ledger.derived["time doubts"] = []
     try:
         column = ledger.time.get("column") or find_time_column(table)
-        if column is not None and column in table:
-            table["years"] = years_since_baseline(table, column, unit=ledger.time.get("unit"))
+        if column is not None:
+            table["years"] = years_since_baseline(
+                table, column, ledger.time.get("unit"), doubts.append
+            )
     except InputError as error:  # the table stays readable; a study that needs time says why
         ledger.derived["time problem"] = str(error)
+        doubts.append(f"There is no column years. {error}")
+        table.drop(columns="years", errors="ignore", inplace=True)
+
+
+def time_doubts(ledger: Ledger) -> list[str]:
+    """What is doubtful about ``years``, and has not been said yet."""
+    if not ledger.time and len(ledger.rows) == len(ledger.visits):
+        return []
+    full_table(ledger)
+    doubts = [each for each in ledger.derived.get("time doubts", ()) if each not in ledger.told]
+    ledger.told.update(doubts)
+    return doubts
+
+
+def warn_of_time(ledger: Ledger) -> None:
+    for doubt in time_doubts(ledger):
+        warnings.warn(doubt, MorphoWarning, stacklevel=3)
 
 
 def selected(ledger: Ledger, conditions: Sequence[str]) -> tuple[list[Row], pd.DataFrame]:
@@ -68,30 +101,30 @@ def selected(ledger: Ledger, conditions: Sequence[str]) -> tuple[list[Row], pd.D
     rows, table = full_table(ledger)
     if not conditions or not rows:
         return rows, table
-    keep = np.logical_and.reduce([satisfied(table, condition) for condition in conditions])
-    return [rows[i] for i in np.flatnonzero(keep)], table[keep].reset_index(drop=True)
+    if (memo := ("selected", *conditions)) not in ledger.derived:
+        keep = np.logical_and.reduce([satisfied(table, condition) for condition in conditions])
+        _remember(ledger, memo, _taken(rows, table, np.flatnonzero(keep).tolist()))
+    return ledger.derived[memo]
 
 
 def included(ledger: Ledger, conditions: Sequence[str]) -> tuple[list[Row], pd.DataFrame]:
     """The scans that meet every condition and are not excluded."""
     rows, table = selected(ledger, conditions)
-    keep = [i for i, row in enumerate(rows) if ledger.exclusion(row) is None]
+    if not ledger.excluded:
+        return rows, table
+    if (memo := ("included", *conditions)) not in ledger.derived:
+        keep = [i for i, row in enumerate(rows) if ledger.exclusion(row) is None]
+        _remember(ledger, memo, _taken(rows, table, keep))
+    return ledger.derived[memo]
+
+
+def _taken(rows: list[Row], table: pd.DataFrame, keep: list[int]) -> tuple[list[Row], pd.DataFrame]:
     return [rows[i] for i in keep], table.iloc[keep].reset_index(drop=True)
 
 
-def visit_summary(table: pd.DataFrame, by: str | None) -> pd.DataFrame:
-    """Scans and missing scans by group and visit."""
-    visits = table["visit"]
-    if visits.is_unique and not table["subject"].is_unique and visits.nunique() > 2:
-        # Visits named after their scan, as FreeSurfer's are, are compared by their order.
-        visits = (table.groupby("subject").cumcount() + 1).astype(str)
-    groups = table[by].astype(object).fillna("(missing)") if by else pd.Series("all", table.index)
-    records = []
-    for group, members in table.groupby(groups):
-        everyone = list(members["subject"].unique())
-        for visit in sorted(visits.unique(), key=natural):
-            present = set(members["subject"][visits[members.index] == visit])
-            absent = [subject for subject in everyone if subject not in present]
-            records.append((group, visit, len(everyone), len(present), len(absent), absent))
-    columns = [by or "group", "visit", "subjects", "scans", "missing", "missing_subjects"]
-    return pd.DataFrame(records, columns=columns)
+def _remember(ledger: Ledger, memo: tuple[str, ...], view: object) -> None:
+    """Keep only the last few views, since a script may make thousands."""
+    earlier = [key for key in ledger.derived if isinstance(key, tuple) and key[0] == memo[0]]
+    for key in earlier[:-3]:
+        del ledger.derived[key]
+    ledger.derived[memo] = view

@@ -9,22 +9,24 @@ from pathlib import Path
 
 import pandas as pd
 
-from morpho.archive.connection import KINDS, Archive, store_errors
+import morpho_store
+from morpho.archive.connection import KINDS, Archive, as_path, store_errors
 from morpho.archive.ledger import label
-from morpho.errors import MorphoWarning
+from morpho.errors import InputError, MorphoWarning
 from morpho_store import Store
 
 _RECOMPUTABLE = ("cache",)
 
 
 def verify(archive: Archive) -> pd.DataFrame:
-    archive.refresh()
     with store_errors():
         damages = archive.store.verify()
+    archive.refresh()
+    results = {entry.key for entry in archive.entries("result")}
     records = [
         (
             *(damage.kind, _described(archive, damage.key), damage.file, damage.problem),
-            [key for key in damage.dependents if archive.entry(key).kind == "result"],
+            [key for key in (damage.key, *damage.dependents) if key in results],
         )
         for damage in damages
     ]
@@ -38,6 +40,8 @@ def _described(archive: Archive, key: str) -> str:
     if entry.kind in ("scan", "map", "event"):
         scan = label(entry.meta["subject"], entry.meta["visit"])
         return f"{scan} {entry.meta.get('name', '')}".strip()
+    if entry.kind == "result":
+        return f"{key} ({entry.meta['study']}: {entry.meta['measure']})"
     return entry.owner or key
 
 
@@ -46,7 +50,7 @@ def rebuild(path: str | os.PathLike[str], accept_loss: bool) -> None:
         warnings.warn(what, MorphoWarning, stacklevel=2)
 
     with store_errors():
-        Store.rebuild(Path(path).expanduser(), KINDS, lost if accept_loss else None)
+        Store.rebuild(as_path(path, "The store"), KINDS, lost if accept_loss else None)
 
 
 def collect(archive: Archive) -> dict[str, int]:
@@ -56,6 +60,11 @@ def collect(archive: Archive) -> dict[str, int]:
 
 
 def pack(archive: Archive, file: str | os.PathLike[str]) -> Path:
-    archive.refresh()
+    target = as_path(file, "The packed file")
+    if target.is_file() and target.stat().st_size:
+        try:
+            Store.open(target)
+        except morpho_store.StoreError:
+            raise InputError(f"{target} exists, and is no packed store. Name a new file.") from None
     with store_errors():
-        return archive.store.pack(Path(file).expanduser(), _RECOMPUTABLE)
+        return archive.store.pack(target, _RECOMPUTABLE)
