@@ -3,19 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from numbers import Real
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from morpho.archive.ledger import Row, label
+from morpho.archive.scans import surface_names
 from morpho.arrays import Bools, Floats
 from morpho.errors import InputError, NotFoundError, require_choice
 from morpho.harmonics.alignment import moved
 from morpho.keeping.sample import Sample
+from morpho.modelling import coefficients
 from morpho.modelling.frame import Frame
+from morpho.modelling.modes import Modes
+from morpho.modelling.quality import warn_of_doubts
 from morpho.modelling.template import SCALES
 from morpho.representation import WFSRepresentation
+from morpho.runtime.resources import Resources, memory, workers
+from morpho.runtime.threads import running
 from morpho.subject import Scan
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class CohortModel:
@@ -28,6 +39,8 @@ class CohortModel:
     def __init__(self, frame: Frame, sample: Sample) -> None:
         self._frame, self._sample = frame, sample
         self._rows = {row.id: row for row in sample.rows}
+        self._limits = Resources(workers(), memory())
+        self._statistics: dict[tuple[str, ...], pd.DataFrame] = {}
 
     @property
     def space(self) -> str:
@@ -101,11 +114,129 @@ class CohortModel:
         return pd.DataFrame(values, columns=names).rename_axis("degree")
 
     def variability(self, scale: float = 0.0) -> float:
-        """The total variance in mm², summed over axes and averaged over surfaces, at a scale."""
-        return self._frame.template.variability(self.bandwidth, self.degree, scale)
+        """The total variance in mm² at a scale, summed over axes and averaged over surfaces.
 
-    def _view(self, coefficients: Floats) -> WFSRepresentation:
-        return WFSRepresentation(coefficients, self.bandwidth, self.degree)
+        It is an integral over the unit sphere: 4π times the mean at a point.
+        """
+        if not (isinstance(scale, Real) and 0 <= float(scale) <= 1):
+            raise InputError(f"scale is {scale!r}; give a number from 0 to 1.")
+        return self._frame.template.variability(self.bandwidth, self.degree, float(scale))
+
+    def statistics(self, part: str, surface: str = "pial") -> pd.DataFrame:
+        """Each coefficient over the subjects, by degree, order and axis.
+
+        ``mean`` and ``std`` are in mm, before the kernel's weights. ``jarque_bera`` and ``p`` test
+        its normality. ``correlation`` is its mean absolute one with the others of its axis. The
+        last three are NaN where it does not vary.
+        """
+        require_choice("part", part, self.parts)
+        key = (part, *surface_names(self._frame.template.surfaces[part], surface))
+        self._require_subjects(3, "Statistics of the coefficients")
+        if key not in self._statistics:
+            with running(self._limits):
+                table = coefficients.coefficient_table(
+                    self._frame, self._sample.rows, (part, surface)
+                )
+            self._statistics[key] = table
+        return self._statistics[key].copy()
+
+    def checks(self) -> pd.DataFrame:
+        """By part and surface, whether the coefficients look Gaussian and independent.
+
+        ``not_normal`` is the share with a Jarque–Bera p under 0.05. ``correlation`` is their mean
+        absolute one, and ``chance_correlation`` what independent ones give with this many subjects.
+        """
+        named = self._named(None, None)
+        tables = [self.statistics(*each) for each in named]
+        columns = {
+            "not_normal": [(table["p"].dropna() < 0.05).mean() for table in tables],
+            "correlation": [table["correlation"].mean() for table in tables],
+            "chance_correlation": coefficients.chance_correlation(self._frame.template.n_subjects),
+        }
+        return pd.DataFrame(columns, pd.MultiIndex.from_tuples(named, names=["part", "surface"]))
+
+    def features(
+        self, parts: Sequence[str] | None = None, surface: str | None = None
+    ) -> pd.DataFrame:
+        """The smoothed coefficients in the common space, with a row for each (subject, visit).
+
+        Columns are by part, surface, degree, order and axis; by default of every part, and of
+        white and pial. The distance between two rows is the RMS distance of the surfaces in mm.
+        """
+        named, rows = self._named(parts, surface), self._sample.rows
+        with running(self._limits):
+            warn_of_doubts(self._frame, rows)
+            values = coefficients.deviations(self._frame, rows, named)
+        values += coefficients.template_shape(self._frame, named)
+        values *= coefficients.distance_weights(self._frame, len(named))
+        labels = coefficients.coefficient_labels(self.degree)
+        columns = pd.concat(pd.DataFrame({"part": p, "surface": s, **labels}) for p, s in named)
+        return pd.DataFrame(
+            values.reshape(len(rows), -1),
+            pd.MultiIndex.from_tuples(self._rows, names=["subject", "visit"]),
+            pd.MultiIndex.from_frame(columns),
+            copy=False,
+        )
+
+    def modes(
+        self, count: int = 10, parts: Sequence[str] | None = None, surface: str | None = None
+    ) -> Modes:
+        """The first principal components of `features`: at most one fewer than the subjects."""
+        self._require_subjects(2, "Modes")
+        with running(self._limits):
+            warn_of_doubts(self._frame, self._sample.rows)
+            return Modes(self._frame, self._sample.rows, self._named(parts, surface), count)
+
+    def plot(
+        self,
+        kind: str = "std",
+        part: str | None = None,
+        surface: str = "pial",
+        *,
+        scan: Scan | None = None,
+        scales: Sequence[float] | None = None,
+    ) -> Figure:
+        """A figure for print, by default of the first part.
+
+        Parameters
+        ----------
+        kind
+            "mean", "std", "normality" or "correlation": a triangle of `statistics` by degree and
+            order. "variance": by degree. "trajectory": a ``scan`` at several ``scales``.
+        """
+        from morpho.report import model_figures, series_figures
+
+        require_choice("kind of figure", kind, (*model_figures.TRIANGLES, "variance", "trajectory"))
+        part = part or self.parts[0]
+        require_choice("part", part, self.parts)
+        if kind == "trajectory":
+            if scan is None:
+                raise InputError("A trajectory needs scan=, such as cohort['sub-01'].scans[0].")
+            self._row(scan)
+            shown = self._named([part], surface)[0][1]
+            return series_figures.trajectory_figure(self, scan, part, shown, scales)
+        if scan is not None or scales is not None:
+            raise InputError(f"scan and scales are for a trajectory, not for {kind!r}.")
+        if kind == "variance":
+            return model_figures.variance_figure(self, part, surface)
+        return model_figures.triangle_figure(self, kind, part, surface)
+
+    def _named(self, parts: Sequence[str] | None, surface: str | None) -> list[tuple[str, str]]:
+        """(part, surface) pairs: of one surface, or of all that are stored."""
+        named = []
+        for part in dict.fromkeys([parts] if isinstance(parts, str) else parts or self.parts):
+            require_choice("part", part, self.parts)
+            stored = self._frame.template.surfaces[part]
+            names = surface_names(stored, surface)
+            named += [(part, n) for n in (["middle"] if surface and len(names) > 1 else names)]
+        return named
+
+    def _require_subjects(self, fewest: int, what: str) -> None:
+        if (count := self._frame.template.n_subjects) < fewest:
+            raise InputError(f"{what} need {fewest} subjects, and there are {count}. Add more.")
+
+    def _view(self, series: Floats) -> WFSRepresentation:
+        return WFSRepresentation(series, self.bandwidth, self.degree)
 
     def _row(self, scan: Scan) -> Row:
         if not isinstance(scan, Scan):

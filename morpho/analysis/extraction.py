@@ -15,6 +15,7 @@ from morpho.arrays import Floats
 from morpho.atlas import Atlas
 from morpho.errors import InputError, unknown
 from morpho.measures.base import Measure
+from morpho.modelling.quality import warn_of_doubts
 from morpho.modelling.regions import region_names
 from morpho.runtime.progress import track
 from morpho.runtime.threads import thread_map
@@ -28,6 +29,8 @@ class _Values:
         self._index = 0 if scale is None else scales.index(scale)
         sample = context.sample([measure])
         self.frame = context.frame(sample)
+        if sample.request.surfaces:
+            warn_of_doubts(self.frame, sample.rows)
         self.reader = measure._reader(self.frame, sample)
         fill_stages(context.archive, self.reader, sample.rows)
         groups = measure._groups(sample) or [[i] for i in range(len(sample.rows))]

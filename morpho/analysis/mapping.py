@@ -39,7 +39,7 @@ def map_result(
     groups = measure._groups(sample) or [[i] for i in range(len(sample.rows))]
     hypothesis = pose(sample.table.iloc[[group[0] for group in groups]].reset_index(drop=True))
     check(hypothesis.model.for_measures(measure.components), _inference(run, hypothesis, None))
-    cautions = run.cautions()
+    cautions = [*run.cautions(), *dict.fromkeys(measure._cautions(run.frame))]
 
     reader = measure._reader(run.frame, sample)
     if hypothesis.averaged:

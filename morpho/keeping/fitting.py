@@ -22,6 +22,8 @@ from morpho.mesh.resample import interpolation_matrix
 from morpho.surface import Surface
 from morpho_store import Item
 
+_SMALLEST_HEMISPHERE = 50_000  # mm³, well under a newborn's
+
 
 @dataclass(frozen=True)
 class Meshes:
@@ -60,7 +62,20 @@ class FitOptions:
             raise InputError(f"max_degree is {degree!r}; give a whole number from 1.")
 
 
+def final_template(scan: Incoming, options: FitOptions) -> str | None:
+    """What the scan's spheres are registered to, once the missing ones have been computed."""
+    surfaces = [each for meshes in scan.parts.values() for each in [*meshes.surfaces.values()][:1]]
+    computed = options.register and any(each.sphere is None for each in surfaces)
+    return "fsaverage" if computed else scan.template
+
+
 def fitted_item(scan: Incoming, options: FitOptions, replaces: ScanEntry | None) -> Item:
+    template = final_template(scan, options)
+    if scan.template not in (None, template):
+        raise InputError(
+            f"a sphere is missing, and morpho would register it to {template}, whose points do "
+            f"not correspond to those of {scan.template}. Finish the surface pipeline."
+        )
     parts = {}
     for name, meshes in scan.parts.items():
         try:
@@ -68,7 +83,6 @@ def fitted_item(scan: Incoming, options: FitOptions, replaces: ScanEntry | None)
         except InputError as error:
             raise InputError(f"{name}: {error}") from error
     computed = [name for name, part in parts.items() if part.computed_sphere is not None]
-    template = "fsaverage" if computed else scan.template
     series = {name: part.coefficients for name, part in parts.items()}
     meta = {
         "subject": scan.subject,
@@ -132,5 +146,11 @@ def _registered(name: str, mesh: Surface, options: FitOptions) -> Surface:
         raise InputError(
             "there is no registered sphere (FreeSurfer's sphere.reg). Finish the surface "
             "pipeline, or have morpho compute one with register=True (--register)."
+        )
+    if mesh._closed and mesh.volume < _SMALLEST_HEMISPHERE:
+        raise InputError(
+            f"the surface encloses {mesh.volume:,.0f} mm³, too little for a human hemisphere, and "
+            "register=True matches sulci to fsaverage's. For another structure, give "
+            "surface.register(template), using one template for the whole cohort."
         )
     return mesh.register(hemisphere=name)

@@ -8,7 +8,7 @@ from importlib.metadata import distribution
 import numpy as np
 
 from morpho.arrays import Floats
-from morpho.harmonics.alignment import best_affine, centre_of, moved, rms
+from morpho.harmonics.alignment import best_affine, centre_of, moved, radius_of, rms
 from morpho.harmonics.basis import resized
 from morpho.harmonics.fit import fit_series
 from morpho.harmonics.folding import FOLD_DEGREE, fold_depth, fold_match, sphere_turn
@@ -89,7 +89,8 @@ def _side_flag(
 ) -> str | None:
     if OPPOSITE.keys() <= middles.keys():
         left, right = (centre_of(middles[part][None]) for part in ("left", "right"))
-        if left[0] > right[0] + 1e-3:
+        # Structures that were each centred on the origin have no sides.
+        if left[0] - right[0] > radius_of(middles["left"][None]) / 4:
             return f"the left part lies to the right of the right one: {SWAPPED}"
     for part in sorted(OPPOSITE.keys() & cortices.keys()):
         other = OPPOSITE[part]

@@ -14,6 +14,8 @@ from morpho.keeping.sample import Sample
 from morpho.measures.change import Derived
 from morpho.measures.on_surface import SurfaceMeasure
 from morpho.measures.reading import Reader, smoothed
+from morpho.measures.shape import Displacement, Jacobian, LocalVolume
+from morpho.mesh.basics import vertex_areas
 from morpho.mesh.resample import interpolation_matrix, resample
 from morpho.modelling.frame import Frame
 from morpho.modelling.support import Support, middle
@@ -46,6 +48,18 @@ class Asymmetry(Derived):
     @property
     def units(self) -> str:
         return "" if self.kind == "index" else self.measure.units
+
+    def _cautions(self, frame: Frame) -> list[str]:
+        inner = self.measure
+        relative = isinstance(inner, Jacobian | Displacement) or (
+            isinstance(inner, LocalVolume) and inner.kind != "absolute"
+        )
+        caution = (
+            f"Each side's {inner.label.removeprefix('the ')} is measured against that side of the "
+            "template, so an asymmetry that the whole cohort shares cancels out. Differences "
+            "between subjects remain; for the shared one, use area, volume or thickness."
+        )
+        return [*super()._cautions(frame), *([caution] if relative else [])]
 
     def _reader(self, frame: Frame, sample: Sample) -> Reader:
         inner = self.measure._reader(frame, sample)
@@ -91,8 +105,12 @@ class Asymmetry(Derived):
         if near == far:
             mask &= middle(ours)[:, 0] < (across @ middle(ours))[:, 0] - 1e-3
         support = whole.narrowed({near: mask})
+        # An amount per unit of the sphere is compared over matching patches, which a warp resizes.
+        spread = np.ones(len(mirrored))
+        if "/sr" in self.measure.units:
+            spread = vertex_areas(mirrored, ours.faces) / vertex_areas(ours.points, ours.faces)
         if not isinstance(self.measure, SurfaceMeasure):
-            return _paired(inner, support, near, lambda maps: resample(maps[far][0], across))
+            return _paired(inner, support, near, lambda m: spread * resample(m[far][0], across))
 
         # A series can be evaluated at the mirrored points themselves. Interpolation would smooth
         # one side alone, and that bias, the same in every scan, would test as asymmetry.
@@ -105,7 +123,8 @@ class Asymmetry(Derived):
         offset = 0 if near == far else len(ours.points)
 
         def read(row: Row, scale: int) -> Floats:
-            return np.array([own.read(row, 0)[0, inside], other.read(row, 0)[0, offset + inside]])
+            left, right = own.read(row, 0)[0, inside], other.read(row, 0)[0, offset + inside]
+            return np.array([left, spread[inside] * right], left.dtype)
 
         return smoothed(Reader(support, read, (own, other)), self.measure.fwhm)
 

@@ -72,6 +72,10 @@ class Measure:
         """Whether the same fields are known to give the same values another day."""
         return all(inner._repeatable for inner in self._inner)
 
+    def _cautions(self, frame: Frame) -> list[str]:
+        """Why its values in this frame should be read with care."""
+        return [text for inner in self._inner for text in inner._cautions(frame)]
+
     def _request(self, ledger: Ledger, request: Request) -> Request:
         """The request, with what this measure needs of a scan added."""
         for inner in self._inner:

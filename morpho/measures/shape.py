@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from morpho.arrays import Floats
-from morpho.errors import require_choice
+from morpho.errors import MorphoWarning, require_choice
 from morpho.harmonics.geometry import area_element, geometry, total_area
 from morpho.harmonics.transforms import synthesize
+from morpho.keeping.plausibility import is_cortex
 from morpho.keeping.sample import Sample
 from morpho.measures.on_surface import SPACES, SURFACES, ScanPart, SurfaceMeasure
 from morpho.measures.reading import Reader
@@ -18,6 +20,8 @@ from morpho.measures.thickness import series_thickness
 from morpho.modelling.frame import Frame
 
 Shortcuts = dict[str, dict[str, Any]]
+
+_SETTLED = 0.002  # the least bandwidth at which a real cortex's curvature has converged
 
 
 def _area(scan: ScanPart, surface: str, space: str | None) -> Floats:
@@ -101,7 +105,10 @@ class Jacobian(_Local):
 
 @dataclass(frozen=True)
 class Curvature(_Local):
-    """``kind`` is "mean", "gaussian", or the principal "max" or "min". A sphere's is positive."""
+    """``kind`` is "mean", "gaussian", or the principal "max" or "min". A sphere's is positive.
+
+    A cortex needs a study whose bandwidth is 0.002 or more.
+    """
 
     kind: str = "mean"
     _shortcuts: ClassVar[Shortcuts] = {
@@ -111,6 +118,20 @@ class Curvature(_Local):
     @property
     def units(self) -> str:
         return "1/mm²" if self.kind == "gaussian" else "1/mm"
+
+    def _cautions(self, frame: Frame) -> list[str]:
+        shapes = (frame.template.coefficients(part, self.surface) for part in frame.parts)
+        if frame.bandwidth >= _SETTLED or not any(map(is_cortex, shapes)):
+            return []
+        return [
+            f"Curvature has not converged on a cortex at bandwidth {frame.bandwidth:g}: it changes "
+            f"with the degree, and a few creases dominate it. Use {_SETTLED} or more."
+        ]
+
+    def _reader(self, frame: Frame, sample: Sample) -> Reader:
+        for caution in self._cautions(frame):
+            warnings.warn(caution, MorphoWarning, stacklevel=2)
+        return super()._reader(frame, sample)
 
     def evaluate(self, scan: ScanPart) -> Floats:
         local = geometry(scan._series(self.surface, self.space), scan.points)

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +16,19 @@ from morpho.errors import InputError, MorphoWarning
 _RADIUS_TOLERANCE = 0.05  # of the mean radius
 _MOST_FLIPPED = 0.05  # share of the triangles
 _COVERAGE_TOLERANCE = 0.02  # share of the sphere
+
+
+_source: ContextVar[str] = ContextVar("source", default="")
+
+
+@contextmanager
+def naming(source: str) -> Iterator[None]:
+    """Begin the warnings about a mesh with where it came from, in this thread alone."""
+    token = _source.set(f"{source}: ")
+    try:
+        yield
+    finally:
+        _source.reset(token)
 
 
 def frozen(array: np.ndarray) -> np.ndarray:
@@ -135,8 +151,9 @@ def checked_cover(points: Floats, faces: Ints) -> Floats:
         )
     if flipped:
         warnings.warn(
-            f"{flipped:,} of {len(faces):,} triangles are flipped on the sphere. The series "
-            "averages over these folds; check the spherical map if they lie where you measure.",
+            f"{_source.get()}{flipped:,} of {len(faces):,} triangles are flipped on the sphere. "
+            "The series averages over these folds; check the spherical map if they lie where you "
+            "measure.",
             MorphoWarning,
             stacklevel=3,
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from morpho.archive.ledger import Row, label
-from morpho.archive.rosters import read_roster, to_frame
+from morpho.archive.rosters import Columns, read_roster, to_frame
 from morpho.arrays import Bools, Floats
+from morpho.errors import MorphoWarning, listing
 from morpho.harmonics.alignment import radius_of
 from morpho.keeping.plausibility import (
     FAILED_AFFINE,
@@ -36,29 +38,52 @@ _MOST_OUTLIERS = 0.1  # share of the cortex
 _SHARED_FOLDS = 0.8  # the median match at which a structure's folds can be relied on
 
 
-def quality_table(frame: Frame, rows: Sequence[Row]) -> pd.DataFrame:
-    """A row per scan, with "flags" empty where nothing looks wrong. Lengths are in mm."""
+def quality_table(
+    frame: Frame, rows: Sequence[Row], dropped: Columns | None = None
+) -> pd.DataFrame:
+    """A row per scan, with "flags" empty where nothing looks wrong. Lengths are in mm.
+
+    Those of the ``dropped`` scans that lack a part come last, with only a flag.
+    """
     found = _surveyed(frame, rows)
     chosen = thread_map(
         lambda row: own_degrees(frame.archive, row, frame.parts, frame.bandwidth), rows
     )
     matches = found[[f"{part}/match" for part in frame.parts]]
-    return found[["subject", "visit", "fit_error"]].assign(
+    placed = frame.template.space != PROCRUSTES and len(rows) > 1
+    table = found[["subject", "visit", "fit_error"]].assign(
         degree=[int(np.ceil(np.median([degree for degree, _ in each]))) for each in chosen],
         distance=found["distance"],
         fold_match=matches.min(axis=1),
-        affine_error=np.nan if frame.template.space == PROCRUSTES else found["affine_error"],
+        affine_error=found["affine_error"] if placed else np.nan,
         mean_thickness=found["mean_thickness"],
         thickness_outliers=found["thickness_outliers"],
-        duplicate_of=found["duplicate_of"],
         flags=["; ".join(reasons) for reasons in _flags(frame, rows, found)],
     )
+    partial = [
+        {"subject": subject, "visit": visit, "flags": f"it has {why}"}
+        for subject, visit, why in zip(*(dropped or {}).values(), strict=True)
+        if why.startswith("no ") and why.endswith(" part")
+    ]
+    return pd.concat([table, pd.DataFrame(partial)], ignore_index=True) if partial else table
 
 
 def doubts(frame: Frame, rows: Sequence[Row]) -> dict[str, list[str]]:
     """By scan, what should be looked at before its study is believed."""
     flags = _flags(frame, rows, _surveyed(frame, rows))
     return {label(*row.id): reasons for row, reasons in zip(rows, flags, strict=True) if reasons}
+
+
+def warn_of_doubts(frame: Frame, rows: Sequence[Row]) -> None:
+    """For numbers that leave morpho without a result to carry the caution."""
+    if found := doubts(frame, rows):
+        flagged = listing([f"{name} ({'; '.join(why)})" for name, why in found.items()], 5)
+        warnings.warn(
+            f"Flagged scans are among these: {flagged}. Look at cohort.quality(), and exclude "
+            "those that are faulty.",
+            MorphoWarning,
+            stacklevel=2,
+        )
 
 
 def _surveyed(frame: Frame, rows: Sequence[Row]) -> pd.DataFrame:
@@ -81,10 +106,12 @@ def _flags(frame: Frame, rows: Sequence[Row], found: pd.DataFrame) -> list[list[
             named = [each for each in flags[i] if f"the {part} folds" in each or SWAPPED in each]
             flags[i] += [] if named else [reason]
     radius = radius_of(frame.template.mean)
-    if frame.template.space != PROCRUSTES:
+    if frame.template.space == PROCRUSTES:  # no scan's own affine is used
+        flags = [[each for each in own if FAILED_AFFINE not in each] for own in flags]
+    else:
         errors = found["affine_error"].to_numpy()
         typical = np.median(errors) if len(rows) > 2 else 0.0
-        for i in np.flatnonzero(errors > max(3 * typical, _LEAST_AFFINE_ERROR * radius)):
+        for i in np.flatnonzero(errors > max(3 * typical, _LEAST_AFFINE_ERROR * radius)).tolist():
             if not any(
                 c in each for each in flags[i] for c in (FAILED_AFFINE, SWAPPED, UNREGISTERED)
             ):
@@ -94,7 +121,7 @@ def _flags(frame: Frame, rows: Sequence[Row], found: pd.DataFrame) -> list[list[
     explained = [bool(reasons) for reasons in flags]
     for i, reason in _symptoms(frame, found, radius):
         flags[i] += [] if explained[i] else [reason]
-    for i in np.flatnonzero(found["duplicate_of"] != ""):
+    for i in np.flatnonzero(found["duplicate_of"] != "").tolist():
         flags[i].append(f"its surfaces are the same as those of {found['duplicate_of'][i]}")
     return flags
 
@@ -137,4 +164,6 @@ def _symptoms(frame: Frame, found: pd.DataFrame, radius: float) -> Iterator[tupl
 
 def _high(values: Floats, factor: float, least: float) -> Bools:
     """Outliers above a floor, some times the median, and beyond the spread."""
-    return (values > max(factor * np.median(values), least)) & (robust_z(values) > _DEVIATIONS)
+    return (values > max(factor * float(np.median(values)), least)) & (
+        robust_z(values) > _DEVIATIONS
+    )

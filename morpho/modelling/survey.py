@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -13,7 +13,7 @@ from morpho.archive.keys import plain
 from morpho.archive.ledger import Row, label
 from morpho.archive.rosters import Columns
 from morpho.archive.scans import StoredScan
-from morpho.arrays import Floats, Ints
+from morpho.arrays import Bools, Floats, Ints
 from morpho.harmonics.alignment import best_affine, moved, rms
 from morpho.harmonics.basis import SPHERE_AREA, resized
 from morpho.harmonics.folding import FOLD_DEGREE, fold_match, sphere_turn
@@ -51,7 +51,7 @@ def survey(archive: Archive, template: Template, rows: Sequence[Row]) -> Columns
     seen = list(track(looks, "Comparing scans with the template", len(rows)))
     outlines = np.array([each.outline for each in seen])
     people = np.unique([row.subject for row in rows], return_inverse=True)[1]
-    columns = {
+    columns: dict[str, Any] = {
         "subject": [row.subject for row in rows],
         "visit": [row.visit for row in rows],
         "distance": [each.distance for each in seen],
@@ -144,7 +144,7 @@ def _folds(outlines: Floats, opposite: Floats | None, people: Ints) -> Floats:
     if len(outlines) == 1:
         return np.full((1, 4), np.nan)
 
-    def yardsticks(chosen: Floats) -> list[Floats]:
+    def yardsticks(chosen: Bools) -> list[Floats]:
         own = np.zeros((people.max() + 1, *outlines.shape[1:]))
         np.add.at(own, people[chosen], outlines[chosen])
         return list(own.sum(axis=0) - own)
