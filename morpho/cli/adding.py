@@ -198,8 +198,6 @@ def _account(report: morpho.ImportReport, store: Path, cohort: morpho.Cohort | N
     if report.layout:
         say(f"Layout: {report.layout}")
     say(in_commands(_folded(report)))
-    if report.changed:
-        say("Give --replace to take the changed ones.")
     if report.dry_run or cohort is None:
         say("This was a dry run: nothing was changed, and no mesh was read.")
     else:

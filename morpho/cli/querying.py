@@ -74,7 +74,7 @@ def query(
     stale
         Only those that are stale or superseded; with --current, only the others.
     near
-        With a significant peak near X Y Z, in mm.
+        With a significant peak near X Y Z, in mm. With --peaks, any peak there.
     radius
         How near, in mm.
     space
@@ -83,11 +83,13 @@ def query(
         List a row per peak rather than per result.
     """
     cohort = morpho.Cohort.open(store)
+    if study is not None and study not in cohort.studies:
+        raise InputError(unknown("study", study, cohort.studies))
     filters: dict[str, Any] = {"contrast": contrast, "max_p": max_p, "since": since, "until": until}
     filters |= {"stale": stale, "near": near, "radius": radius, "space": space}
     table = (cohort.peaks if peaks else cohort.results)(study, measure, **filters)
     if table.empty:  # a program still gets its header or its empty list
-        say(_why_empty(cohort, study, measure), sys.stdout if format == "table" else sys.stderr)
+        say(_why_empty(cohort, measure), sys.stdout if format == "table" else sys.stderr)
     if format != "table":
         emit(table, format)
     elif peaks:
@@ -96,13 +98,12 @@ def query(
         _draw_results(table)
 
 
-def _why_empty(cohort: morpho.Cohort, study: str | None, measure: str | None) -> str:
+def _why_empty(cohort: morpho.Cohort, measure: str | None) -> str:
     results = cohort.results()
     if results.empty:
         return NO_RESULTS
-    for what, name in (("study", study), ("measure", measure)):
-        if name is not None and name not in set(results[what]):
-            return unknown(what, name, results[what].unique())
+    if measure is not None and measure not in set(results["measure"]):
+        return unknown("result of the measure", measure, results["measure"].unique())
     return f"Nothing matches, among {counted(len(results), 'result')}."
 
 

@@ -19,6 +19,7 @@ _CALLS = {
     r"\bcohort\.select\b": "--select",
     r"\bregister=True \(--register\)": "--register",
     r"\b(replace|register|wide)=True": r"--\1",
+    r"\(ask to replace them\)": "(--replace takes them)",
     r"\bwhole_blocks=True": "--whole-blocks",
     r"\bday_first=True or False": "--day-first or --month-first",
     r"\bday_first=": "--day-first",

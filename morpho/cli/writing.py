@@ -78,8 +78,9 @@ def export(
     format: Literal["gifti", "mgh"] = "gifti",
     sphere: Several = None,
     meshes: Meshes = Meshes(),
+    labels: Regions = Regions(),
 ) -> None:
-    """Write maps, template surfaces, tables and provenance, in a folder for each result.
+    """Write maps, template surfaces, tables and provenance as files for viewers.
 
     Parameters
     ----------
@@ -94,11 +95,9 @@ def export(
     sphere
         Resample surface maps to fsaverage5, or to a sphere's file for each hemisphere.
     """
-    from morpho.io.writers import safe_name
-
-    cohort = morpho.Cohort.open(store)
+    cohort, atlas = morpho.Cohort.open(store), labels.load()
     if meshes.subject is not None:
-        if results or study or sphere or format != "gifti":
+        if results or study or sphere or atlas or format != "gifti":
             raise InputError("--subject writes GIFTI meshes. Export results in another command.")
         _write_meshes(cohort[meshes.subject], meshes, out)
         return
@@ -108,15 +107,11 @@ def export(
         raise InputError("Give results' ids or --study, but not both.")
     target = sphere_of(sphere, "--sphere") if sphere else None
     for result in [cohort.result(each) for each in results] or _latest(cohort, study):
-        folder = out / f"{safe_name(result.study)}_{_slug(result.measure)}_{result.id[:SHORT_ID]}"
-        files = result.export(folder, format=format, sphere=target)
-        say(f"Wrote {counted(len(files), 'file')} in {folder}")
+        files = result.export(out, format=format, sphere=target, atlas=atlas)
+        what = f"{result.study}, {result.measure} ({result.id[:SHORT_ID]})"
+        say(f"{what}: {counted(len(files), 'file')} in {out}")
         if result.status != "current":
             complain("Warning", f"{result.id} is {result.status} ({result.stale_reason}).")
-
-
-def _slug(text: str) -> str:
-    return "".join(letter if letter.isalnum() else "-" for letter in text)[:40]
 
 
 def _latest(cohort: morpho.Cohort, study: str | None) -> list[Stored]:
