@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -13,6 +15,9 @@ from morpho.errors import InputError, NotFoundError, listing, require_choice
 from morpho.results import sentences
 from morpho.results.result import Result
 from morpho.results.stored import Stored
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Comparison(Stored):
@@ -51,6 +56,23 @@ class Comparison(Stored):
         """The VBM statistic at the points of the thickness maps."""
         return self._on_surface("vbm", surface, float("nan"))
 
+    def plot(
+        self,
+        kind: str = "maps",
+        *,
+        threshold: bool = False,
+        surface: str | None = None,
+        views: Sequence[str] | None = None,
+    ) -> Figure:
+        """The "maps" of thickness and of VBM on the three surfaces, or VBM's course over "scales".
+
+        What is significant is outlined, or with ``threshold=True`` shown alone. Each row is drawn
+        on its own surface unless one is named, such as "inflated".
+        """
+        from morpho.report.composite_figures import comparison_figure
+
+        return comparison_figure(self, kind, threshold, surface, views)
+
     def _on_surface(self, what: str, surface: str, outside: object) -> dict[str, Floats]:
         require_choice("surface", surface, self.overlap.index)
         name = f"{what}/{surface}"
@@ -88,6 +110,24 @@ class Correlation(Stored):
     @property
     def warnings(self) -> list[str]:
         return list(self._meta["warnings"])
+
+    def plot(
+        self,
+        kind: str = "scatter",
+        *,
+        surface: str = "middle",
+        subject: str | None = None,
+        visit: str | None = None,
+    ) -> Figure:
+        """A figure for print.
+
+        "scatter" is density against thickness over one scan's cortex: that of ``subject`` and
+        ``visit``, or by default the one with the median r. "within" is each scan's r. "map" is
+        the correlation across subjects, for density on the "inner", "middle" or "outer" surface.
+        """
+        from morpho.report.composite_figures import correlation_figure
+
+        return correlation_figure(self, kind, surface, subject, visit)
 
     def _findings(self) -> list[str]:
         return sentences.of_correlation(self)

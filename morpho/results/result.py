@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -26,6 +26,8 @@ from morpho.stats.field import Field
 from morpho.surface import Surface
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from morpho.measures.base import Measure
     from morpho.stats.domain import Domain
 
@@ -235,6 +237,61 @@ class Result(Stored):
         from morpho.results.values import chosen_points, values_at
 
         return values_at(self, chosen_points(self, peak, cluster, near, mask, region, atlas))
+
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        max_p: float = LEVEL,
+        threshold: bool = True,
+        limit: float | None = None,
+        surface: str | None = None,
+        views: Sequence[str] | None = None,
+        by: str | None = None,
+        **place: Any,
+    ) -> Figure:
+        """A figure for print.
+
+        Parameters
+        ----------
+        kind
+            A map, on surfaces or in slices: "stat" (the default), "effect", "p" or "mean".
+            "scales": variability, the extreme statistic and p by scale. "values": each scan's
+            value at a place, over time where visits repeat; the default for a column of the table.
+        max_p, threshold
+            Colour the points whose corrected p is at most ``max_p``. With ``threshold=False``, or
+            if there is none, the whole map is drawn and those points are outlined.
+        limit
+            Where the colour bar ends.
+        surface, views
+            "inflated", "white", "middle" or "pial"; and such as ``["lateral", "dorsal"]``.
+        by, **place
+            For "values", the column along the axis, and the place as for `values`.
+            For slices, ``near=(x, y, z)`` is where they meet.
+        """
+        from morpho.report.map_figures import result_figure
+
+        return result_figure(self, kind, max_p, threshold, limit, surface, views, by, place)
+
+    def to_nibabel(self, map: str = "stat", *, sphere: Any = None) -> dict[str, Any]:
+        """By part, one map as a ``GiftiImage``, or for "volume" as a ``Nifti1Image``.
+
+        ``map`` is "stat", "stat_significant", "effect", "se", "effect_size", "p", "p_corrected",
+        "signed_log_p", "mean", "clusters" or "mask"; for a mixed model also "df" or "converged".
+        ``sphere`` is as for `export`.
+        """
+        from morpho.report.export_images import to_nibabel
+
+        return to_nibabel(self, map, sphere)
+
+    def to_nilearn(self, map: str = "stat", *, surface: str = "middle", sphere: Any = None) -> Any:
+        """One map as nilearn takes it: a ``SurfaceImage``, or for a volume a ``Nifti1Image``.
+
+        The mesh is the template's "white", "middle" or "pial" surface. See `to_nibabel`.
+        """
+        from morpho.report.export_images import to_nilearn
+
+        return to_nilearn(self, map, surface, sphere)
 
     def spin_test(
         self, other: Result, permutations: int = 1000, seed: int = 0
