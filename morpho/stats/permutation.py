@@ -32,29 +32,36 @@ class PermutationTest:
     """One scale's data under a resampler. Points where `stat` is NaN take no part."""
 
     def __init__(self, resampler: Resampler, stream: Stream, stat: Floats, tail: str) -> None:
-        self._resampler, self._stream, self._stat, self._tail = resampler, stream, stat, tail
+        self._resampler, self._stream, self._stat, self._tail = (resampler, stream, stat, tail)
         self._batches = range(resampler.relabellings.n_batches)
         self._observed = np.full(len(stat), np.nan)
 
     def peaks(self) -> tuple[Floats, Floats]:
         """Each point's height in the tail's direction, and each relabelling's largest."""
         null = np.zeros(self._resampler.relabellings.count)
-        total = len(self._stream.blocks) * len(self._batches)
-        for batch, maxima in track(self._peak_batches(), "Permuting", total):
-            part = null[batch * BATCH : (batch + 1) * BATCH]
+        runs = self._runs()
+        total = len(self._stream.blocks) * len(runs)
+        for run, maxima in track(self._peak_runs(runs), "Permuting", total):
+            part = null[run.start * BATCH : run.stop * BATCH]
             np.maximum(part, maxima, out=part)
         return toward(self._observed, self._tail), null
 
-    def _peak_batches(self) -> Iterator[tuple[int, Floats]]:
-        for block in self._stream.blocks:
-            yield from enumerate(
-                thread_map(partial(self._maxima, self._read(block)), self._batches)
-            )
+    def _runs(self) -> list[range]:
+        """Batches that share a pass over the data: with few scans, one is too little work."""
+        batches = self._batches
+        step = max(1, min(256 // self._stream.n_scans, len(batches) // (4 * workers())))
+        return [batches[first : first + step] for first in batches[::step]]
 
-    def _maxima(self, chunks: list[Chunk], batch: int) -> Floats:
-        drawn, largest = self._resampler.draw(batch), np.zeros(1)
+    def _peak_runs(self, runs: list[range]) -> Iterator[tuple[range, Floats]]:
+        for block in self._stream.blocks:
+            maxima = thread_map(partial(self._maxima, self._read(block)), runs)
+            yield from zip(runs, maxima, strict=True)
+
+    def _maxima(self, chunks: list[Chunk], run: range) -> Floats:
+        draws, largest = self._resampler.draw_together(run), np.zeros(1)
         for _, prepared in chunks:
-            largest = np.maximum(largest, self._resampler.maxima(prepared, drawn, self._tail))
+            maxima = [self._resampler.maxima(prepared, drawn, self._tail) for drawn in draws]
+            largest = np.maximum(largest, np.concatenate(maxima))
         return largest
 
     def maps(

@@ -23,8 +23,8 @@ class Stream:
 
     def __init__(self, measures: Sequence[Matrix], footprint: int) -> None:
         self._measures = measures
-        n_scans, self.n_points = measures[0].shape
-        values = n_scans * len(measures)
+        self.n_scans, self.n_points = measures[0].shape
+        values = self.n_scans * len(measures)
         self._chunk = 256 * int(np.clip(1024 // values, 1, 16))
         # A block as read, and `footprint` bytes a point as prepared, get a third of the limit.
         width = self._chunk * max(1, memory() // (3 * (8 * values + footprint) * self._chunk))

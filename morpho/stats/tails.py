@@ -9,6 +9,7 @@ from morpho.arrays import Floats
 from morpho.errors import InputError
 
 TAILS = ("two-sided", "greater", "less")
+DIRECTIONS = {"two-sided": 0, "greater": 1, "less": -1}
 
 
 def check_tail(tail: str) -> None:

@@ -17,7 +17,6 @@ from morpho.stats.tails import critical_value, toward
 # Null statistics are raised by this much, as correlations, which is some ten times their rounding
 # error in single precision. A relabelling that ties with the observed one then always counts.
 SLACK = 1e-5
-TILE = 256  # points whose products with one batch of relabellings stay in the cache
 
 
 @dataclass(frozen=True)
@@ -93,6 +92,10 @@ class Resampler(ABC):
     def draw(self, batch: int) -> Any:
         """What `heights` needs to know of one batch of relabellings."""
 
+    def draw_together(self, batches: range) -> list[Any]:
+        """Several batches' draws in order, joined into fewer where that changes no rounding."""
+        return [self.draw(batch) for batch in batches]
+
     @abstractmethod
     def heights(self, prepared: Any, drawn: Any) -> Floats:
         """(batch, m) null heights, never nearer to 0 than exact arithmetic would make them."""
@@ -110,24 +113,6 @@ class Resampler(ABC):
         model = self._tested
         value = float(critical_value(p, model.kind, model.df, model.df_numerator))
         return value**0.5 if model.kind == "F" else value
-
-
-class CorrelationResampler(Resampler):
-    """For statistics that rise with a partial correlation, so that only maxima need converting."""
-
-    @abstractmethod
-    def correlations(self, prepared: Any, drawn: Any) -> Floats:
-        """(batch, m) partial correlations, or multiple ones for F."""
-
-    def heights(self, prepared: Any, drawn: Any) -> Floats:
-        return self._heights_of(self.correlations(prepared, drawn))
-
-    def maxima(self, prepared: Any, drawn: Any, tail: str) -> Floats:
-        largest = toward(self.correlations(prepared, drawn), tail).max(axis=1, initial=0)
-        return self._heights_of(largest.astype(np.float64))
-
-    def _heights_of(self, correlations: Floats) -> Floats:
-        return height_of(correlations, self._tested.df / self._tested.df_numerator)
 
 
 def height_of(correlation: Floats, df_ratio: float) -> Floats:
@@ -157,11 +142,3 @@ def unit_residuals(values: Floats, basis: Floats) -> Floats:
     residuals = residuals_of(values, basis)
     residuals /= np.sqrt(squares(residuals))
     return residuals
-
-
-def tiled(columns: Floats) -> Floats:
-    """(n, m) columns as (n_tiles, n, TILE) in single precision, padded with zeros."""
-    n, m = columns.shape
-    padded = np.zeros((n, -(-m // TILE) * TILE), np.float32)
-    padded[:, :m] = columns
-    return np.ascontiguousarray(padded.reshape(n, -1, TILE).swapaxes(0, 1))

@@ -10,21 +10,22 @@ import numpy as np
 from morpho.arrays import Bools, Floats, Ints
 from morpho.errors import DesignError
 from morpho.stats.models.base import (
-    CorrelationResampler,
+    SLACK,
     Fit,
     Model,
     Resampler,
     above,
+    height_of,
     residuals_of,
     squares,
-    tiled,
     unit_residuals,
 )
 from morpho.stats.models.partition import checked_matrix, moving_span, require_df, span
 from morpho.stats.relabelling import Plan, Shuffles, untestable
-from morpho.stats.tails import toward
+from morpho.stats.tails import DIRECTIONS, toward
 
 _NEARLY_ONE = 1 - 1e-13  # a correlation beyond this is perfect, and has no finite statistic
+_Pair = tuple[Floats, Floats, int]  # both measures' tiles, and the number of points
 
 
 def partial_correlation(t: Floats, df: float | Floats) -> Floats:
@@ -69,7 +70,7 @@ class CorrelationModel(Model):
         return _Rematching(self, plan)
 
 
-class _Rematching(CorrelationResampler):
+class _Rematching(Resampler):
     """Freedman–Lane with the second measure as the tested column, another at every point."""
 
     def __init__(self, model: CorrelationModel, plan: Plan) -> None:
@@ -80,7 +81,9 @@ class _Rematching(CorrelationResampler):
         self._basis = model.basis
         self._moving = moving_span(model.basis, shuffles).astype(np.float32)
 
-    def prepare(self, measures: Sequence[Floats]) -> tuple[Floats, Floats, int]:
+    def prepare(self, measures: Sequence[Floats]) -> _Pair:
+        from morpho.stats.models.block import tiled
+
         first, second = (tiled(unit_residuals(values, self._basis)) for values in measures)
         return first, second, measures[0].shape[1]
 
@@ -88,13 +91,21 @@ class _Rematching(CorrelationResampler):
         orders = self.relabellings.batch(batch)
         return orders, np.ascontiguousarray(self._moving[orders].swapaxes(1, 2))
 
-    def correlations(
-        self, prepared: tuple[Floats, Floats, int], drawn: tuple[Ints, Floats]
-    ) -> Floats:
-        from morpho.stats.models.kernels import paired_correlations
+    def draw_together(self, batches: range) -> list[tuple[Ints, Floats]]:
+        orders, nuisance = zip(*map(self.draw, batches), strict=True)
+        return [(np.concatenate(orders), np.concatenate(nuisance))]
+
+    def heights(self, prepared: _Pair, drawn: tuple[Ints, Floats]) -> Floats:
+        from morpho.stats.models.kernels import paired_heights
 
         first, second, m = prepared
-        return paired_correlations(first, second, *drawn)[:, :m]
+        return paired_heights(first, second, *drawn, self._tested.df, SLACK)[:, :m]
+
+    def maxima(self, prepared: _Pair, drawn: tuple[Ints, Floats], tail: str) -> Floats:
+        from morpho.stats.models.kernels import paired_maxima
+
+        largest = paired_maxima(*prepared[:2], *drawn, DIRECTIONS[tail])
+        return height_of(np.sqrt(largest.astype(np.float64)), self._tested.df)
 
 
 class _Group:

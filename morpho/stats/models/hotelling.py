@@ -9,18 +9,11 @@ import numpy as np
 
 from morpho.arrays import Floats
 from morpho.errors import DesignError
-from morpho.stats.models.base import (
-    TILE,
-    CorrelationResampler,
-    Fit,
-    Model,
-    Resampler,
-    above,
-    residuals_of,
-    squares,
-)
+from morpho.stats.models.base import Fit, Model, Resampler, above, height_of, residuals_of, squares
 from morpho.stats.models.partition import Partition, require_df
 from morpho.stats.relabelling import Plan
+
+_TILE = 256  # points whose products with one batch of relabellings stay in the cache
 
 
 class HotellingModel(Model):
@@ -87,13 +80,14 @@ def _whiten(
     return white, estimates
 
 
-class _VectorFreedmanLane(CorrelationResampler):
+class _VectorFreedmanLane(Resampler):
     """Relabels whole vectors. With whitened residuals, R² = aᵀ (I − BᵀB)⁻¹ a."""
 
     def __init__(self, model: HotellingModel, plan: Plan) -> None:
         super().__init__(model, model.partition.relabellings(plan))
         self._nuisance = model.partition.nuisance
         self._weights = model.partition.weights(self.relabellings).astype(np.float32)
+        self._df_ratio = model.df / model.df_numerator
 
     def prepare(self, measures: Sequence[Floats]) -> Floats:
         residuals = [residuals_of(values, self._nuisance) for values in measures]
@@ -103,12 +97,19 @@ class _VectorFreedmanLane(CorrelationResampler):
     def draw(self, batch: int) -> Floats:
         return np.ascontiguousarray(self.relabellings.apply(self._weights, batch).swapaxes(0, 1))
 
-    def correlations(self, prepared: Floats, drawn: Floats) -> Floats:
+    def heights(self, prepared: Floats, drawn: Floats) -> Floats:
+        return height_of(self._correlations(prepared, drawn), self._df_ratio)
+
+    def maxima(self, prepared: Floats, drawn: Floats, tail: str) -> Floats:
+        largest = self._correlations(prepared, drawn).max(axis=1)
+        return height_of(largest.astype(np.float64), self._df_ratio)
+
+    def _correlations(self, prepared: Floats, drawn: Floats) -> Floats:
         from morpho.stats.models.kernels import multiple_correlations
 
         batch, columns, n_scans = drawn.shape
         parts = []
-        for start in range(0, prepared.shape[2], TILE):
-            products = drawn.reshape(-1, n_scans) @ prepared[:, :, start : start + TILE]
+        for start in range(0, prepared.shape[2], _TILE):
+            products = drawn.reshape(-1, n_scans) @ prepared[:, :, start : start + _TILE]
             parts.append(multiple_correlations(products.reshape(len(prepared), batch, columns, -1)))
         return np.hstack(parts)

@@ -1,6 +1,6 @@
 """Compiled inner loops of the permutation tests, mostly in single precision.
 
-`tiles` is (n_tiles, n_scans, width): residuals of the nuisance model, each of length 1. `weights`
+`tiles` is (n_tiles, n_scans, WIDTH): residuals of the nuisance model, each of length 1. `weights`
 is (batch, k, n_scans): relabelled orthonormal columns, the `rank` tested ones first. With a and b
 the residuals' products with the tested and the nuisance columns, the squared partial correlation
 is |a|² / (1 − |b|²). It orders points as |t| and F do, and needs no square root.
@@ -8,119 +8,110 @@ is |a|² / (1 − |b|²). It orders points as |t| and F do, and needs no square 
 
 from __future__ import annotations
 
+import math
+from typing import Any
+
 import numpy as np
 from numba import njit
 
 from morpho.arrays import Floats, Ints
+from morpho.stats.models.block import ROWS, WIDTH, filled, raise_maxima, rematched, store, weighted
 
 _WHOLE = np.float32(1 - 1e-6)  # a residual's squared length, rounded down
 _LEAST = np.float32(1e-7)
 _ZERO = np.float32(0)
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy", inline="always")
-def _remainder(products: Floats, first: int, last: int, left: Floats) -> None:
-    """1 − |b|² over the rows first to last."""
-    if first == last:
-        return  # `left` starts whole
-    for point in range(len(left)):
-        left[point] = _WHOLE - products[first, point] * products[first, point]
-    for row in range(first + 1, last):
-        for point in range(len(left)):
-            left[point] -= products[row, point] * products[row, point]
+@njit(cache=True, nogil=True, inline="always")
+def _remainder(tiles: Floats, tile: int, weights: Floats, first: int, rank: int) -> Any:
+    """The block of 1 − |b|², from the columns after the first `rank`."""
+    left = filled(_WHOLE)
+    for column in range(rank, weights.shape[1]):
+        b = weighted(tiles, tile, weights, first, column)
+        left = left - b * b
+    return max(left, _LEAST)
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy", inline="always")
-def _combine(products: Floats, first: int, last: int) -> None:
-    """Replace the first of these rows by their length."""
-    for point in range(products.shape[1]):
-        products[first, point] *= products[first, point]
-    for row in range(first + 1, last):
-        for point in range(products.shape[1]):
-            products[first, point] += products[row, point] * products[row, point]
-    for point in range(products.shape[1]):
-        products[first, point] = np.sqrt(products[first, point])
+@njit(cache=True, nogil=True, inline="always")
+def _tested(tiles: Floats, tile: int, weights: Floats, first: int, rank: int) -> Any:
+    """The block of a, or of its length if several columns are tested."""
+    a = weighted(tiles, tile, weights, first, 0)
+    if rank == 1:
+        return a
+    total = a * a
+    for column in range(1, rank):
+        a = weighted(tiles, tile, weights, first, column)
+        total = total + a * a
+    return math.sqrt(total)
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@njit(cache=True, nogil=True, inline="always")
+def _squared(a: Any, left: Any, direction: int) -> Any:
+    """Squared partial correlations, negative where their sign is not that of `direction`."""
+    return a * (a if direction == 0 else abs(a) * direction) / left
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _heights(a: Any, left: Any, df_ratio: float, slack: float) -> Any:
+    r = abs(a) / math.sqrt(left) + slack
+    return math.copysign(r * math.sqrt(df_ratio) / math.sqrt(max(filled(1) - r * r, 1e-20)), a)
+
+
+@njit(cache=True, nogil=True)
 def linear_maxima(tiles: Floats, weights: Floats, rank: int, direction: int) -> Floats:
     """(batch,) largest squared partial correlations: of either sign, or of the sign `direction`."""
-    batch, k, n = weights.shape
-    width = tiles.shape[2]
-    stacked = weights.reshape(batch * k, n)
-    products = np.empty((batch * k, width), np.float32)
-    left = np.full(width, _WHOLE)
-    ratios = np.empty(width, np.float32)
-    # Floats that are not negative sort as their bits do, and a maximum of integers vectorises.
-    bits, largest = ratios.view(np.int32), np.zeros(batch, np.int32)
-    sign, either = np.float32(direction), np.float32(direction == 0)
+    maxima = np.zeros(len(weights), np.float32)
     for tile in range(len(tiles)):
-        np.dot(stacked, tiles[tile], products)
-        for index in range(batch):
-            first = index * k
-            _remainder(products, first + rank, first + k, left)
-            if rank > 1:
-                _combine(products, first, first + rank)
-            for point in range(width):
-                a = products[first, point]
-                ratios[point] = a * (either * a + sign * abs(a)) / max(left[point], _LEAST)
-            best = largest[index]
-            for point in range(width):
-                best = max(best, bits[point])
-            largest[index] = best
-    return largest.view(np.float32)
+        for first in range(0, len(weights), ROWS):
+            left = _remainder(tiles, tile, weights, first, rank)
+            a = _tested(tiles, tile, weights, first, rank)
+            raise_maxima(_squared(a, left, direction), maxima, first)
+    return maxima
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@njit(cache=True, nogil=True)
 def linear_heights(
     tiles: Floats, weights: Floats, rank: int, signed: bool, df_ratio: float, slack: float
 ) -> Floats:
-    """(batch, n_tiles * width) values of t, or of the square root of F."""
-    batch, k, n = weights.shape
-    width = tiles.shape[2]
-    stacked = weights.reshape(batch * k, n)
-    products = np.empty((batch * k, width), np.float32)
-    left = np.full(width, _WHOLE)
-    heights = np.empty((batch, len(tiles), width), np.float32)
-    root, extra, one, tiny = np.array([np.sqrt(df_ratio), slack, 1.0, 1e-20], np.float32)
+    """(batch, n_tiles * WIDTH) values of t, or of the square root of F."""
+    heights = np.empty((len(weights), len(tiles), WIDTH), np.float32)
     for tile in range(len(tiles)):
-        np.dot(stacked, tiles[tile], products)
-        for index in range(batch):
-            first = index * k
-            _remainder(products, first + rank, first + k, left)
-            if not signed:
-                _combine(products, first, first + rank)
-            for point in range(width):
-                a = products[first, point]
-                r = abs(a) / np.sqrt(max(left[point], _LEAST)) + extra
-                height = root * r / np.sqrt(max(one - r * r, tiny))
-                heights[index, tile, point] = -height if a < _ZERO else height
-    return heights.reshape(batch, len(tiles) * width)
+        for first in range(0, len(weights), ROWS):
+            left = _remainder(tiles, tile, weights, first, rank)
+            a = _tested(tiles, tile, weights, first, rank)
+            store(_heights(a if signed else abs(a), left, df_ratio, slack), heights, first, tile)
+    return heights.reshape(len(weights), -1)
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def paired_correlations(first: Floats, second: Floats, orders: Ints, nuisance: Floats) -> Floats:
-    """(batch, n_tiles * width) partial correlations of two sets of tiles, the second reordered.
+@njit(cache=True, nogil=True)
+def paired_maxima(
+    tiles: Floats, others: Floats, orders: Ints, nuisance: Floats, direction: int
+) -> Floats:
+    """As `linear_maxima`, with the reordered `others` as each point's own tested column.
 
     `nuisance` is (batch, k, n_scans): the nuisance columns in the same orders.
     """
-    (batch, k, n), width = nuisance.shape, first.shape[2]
-    correlations = np.zeros((batch, len(first), width), np.float32)
-    refitted, left = np.empty((batch * k, width), np.float32), np.full(width, _WHOLE)
-    for tile in range(len(first)):
-        own, other = first[tile], second[tile]
-        if k:
-            np.dot(nuisance.reshape(batch * k, n), own, refitted)
-        for index in range(batch):
-            total = correlations[index, tile]
-            for scan in range(n):
-                partner = np.uint32(orders[index, scan])
-                for point in range(width):
-                    total[point] += own[scan, point] * other[partner, point]
-            _remainder(refitted, index * k, (index + 1) * k, left)
-            for point in range(width):
-                total[point] /= np.sqrt(max(left[point], _LEAST))
-    return correlations.reshape(batch, len(first) * width)
+    maxima = np.zeros(len(orders), np.float32)
+    for tile in range(len(tiles)):
+        for first in range(0, len(orders), ROWS):
+            left = _remainder(tiles, tile, nuisance, first, 0)
+            a = rematched(tiles, others, tile, orders, first)
+            raise_maxima(_squared(a, left, direction), maxima, first)
+    return maxima
+
+
+@njit(cache=True, nogil=True)
+def paired_heights(
+    tiles: Floats, others: Floats, orders: Ints, nuisance: Floats, df: float, slack: float
+) -> Floats:
+    """(batch, n_tiles * WIDTH) values of t for the same correlations."""
+    heights = np.empty((len(orders), len(tiles), WIDTH), np.float32)
+    for tile in range(len(tiles)):
+        for first in range(0, len(orders), ROWS):
+            left = _remainder(tiles, tile, nuisance, first, 0)
+            a = rematched(tiles, others, tile, orders, first)
+            store(_heights(a, left, df, slack), heights, first, tile)
+    return heights.reshape(len(orders), -1)
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
@@ -130,7 +121,7 @@ def multiple_correlations(products: Floats) -> Floats:
     `products` is (n_measures, batch, k, m): a, then the rows of B. It is overwritten.
     """
     count, batch, k, m = products.shape
-    explained, left = np.zeros((batch, m), np.float32), np.empty((count, count, m), np.float32)
+    explained, left = (np.zeros((batch, m), np.float32), np.empty((count, count, m), np.float32))
     for index in range(batch):
         for i in range(count):
             for j in range(i, count):
@@ -175,6 +166,6 @@ def correlation_odds(
             first = product / np.sqrt(max(square * first_score[index], 1e-100))
             product, square = totals[0, point] - product, totals[1, point] - square
             second = product / np.sqrt(max(square * second_score[index], 1e-100))
-            first, second = min(max(first, -limit), limit), min(max(second, -limit), limit)
+            first, second = (min(max(first, -limit), limit), min(max(second, -limit), limit))
             odds[index, point] = (1 + first) * (1 - second) / ((1 - first) * (1 + second))
     return odds

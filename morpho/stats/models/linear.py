@@ -16,11 +16,11 @@ from morpho.stats.models.base import (
     height_of,
     residuals_of,
     squares,
-    tiled,
     unit_residuals,
 )
 from morpho.stats.models.partition import Partition
 from morpho.stats.relabelling import Plan
+from morpho.stats.tails import DIRECTIONS
 
 
 class LinearModel(Model):
@@ -48,7 +48,7 @@ class LinearModel(Model):
         deviation = np.sqrt(unexplained / self.df)
         tested = self.partition.tested.T @ measures[0]
         if self.kind == "t":
-            effect, se = self.partition.scale * tested[0], self.partition.scale * deviation
+            effect, se = (self.partition.scale * tested[0], self.partition.scale * deviation)
             return Fit(effect / se, effect, se, effect / deviation, [residuals])
         explained = squares(tested)
         effect = np.sqrt(explained / self.n_scans)
@@ -71,10 +71,15 @@ class _FreedmanLane(Resampler):
         self._df_ratio = model.df / model.df_numerator
 
     def prepare(self, measures: Sequence[Floats]) -> tuple[Floats, int]:
+        from morpho.stats.models.block import tiled
+
         return tiled(unit_residuals(measures[0], self._nuisance)), measures[0].shape[1]
 
     def draw(self, batch: int) -> Floats:
         return np.ascontiguousarray(self.relabellings.apply(self._weights, batch).swapaxes(0, 1))
+
+    def draw_together(self, batches: range) -> list[Floats]:
+        return [np.concatenate([self.draw(batch) for batch in batches])]
 
     def heights(self, prepared: tuple[Floats, int], drawn: Floats) -> Floats:
         from morpho.stats.models.kernels import linear_heights
@@ -86,6 +91,5 @@ class _FreedmanLane(Resampler):
     def maxima(self, prepared: tuple[Floats, int], drawn: Floats, tail: str) -> Floats:
         from morpho.stats.models.kernels import linear_maxima
 
-        direction = {"two-sided": 0, "greater": 1, "less": -1}[tail]
-        largest = linear_maxima(prepared[0], drawn, self._rank, direction)
+        largest = linear_maxima(prepared[0], drawn, self._rank, DIRECTIONS[tail])
         return height_of(np.sqrt(largest.astype(np.float64)), self._df_ratio)
