@@ -119,6 +119,20 @@ class Domain:
         codes = np.minimum(corners, following) * base + np.maximum(corners, following)
         return corners, np.searchsorted(self.edges[:, 0] * base + self.edges[:, 1], codes)
 
+    @cached_property
+    def pieces(self) -> Ints:
+        """(n_points,) labels of the connected pieces, such as the two hemispheres."""
+        return self.components(np.ones(len(self.edges), bool))
+
+    def components(self, joined: Bools) -> Ints:
+        """A label per point, shared by the points that the chosen `edges` connect."""
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import connected_components
+
+        first, second = self.edges.compress(joined, axis=0).T
+        graph = csr_array((np.ones(len(first), bool), (first, second)), shape=(self.n_points,) * 2)
+        return connected_components(graph, directed=False)[1]
+
     def cubes(self) -> Ints:
         """(n_points, 8) corners of the lattice cube that starts at each point; -1 outside the mask.
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import lru_cache
 
 import numpy as np
 from numba import njit
@@ -47,14 +48,12 @@ def spin_null(
     from scipy.spatial.transform import Rotation
 
     first, second = _standardised(first), _standardised(second)
-    parts, tables = [], {}
+    parts = []
     for part in sorted(first):
-        points = unit(sphere[part])
-        if (key := points.tobytes()) not in tables:
-            tables[key] = _nearest_table(points)
+        points = unit(np.asarray(sphere[part], np.float64))
         kept = np.isfinite(second[part]) & (np.asarray(weights[part]) > 0)
         arguments = (
-            first[part].astype(np.float32)[tables[key]],
+            first[part].astype(np.float32)[_nearest_table(points.tobytes())],
             np.ascontiguousarray(points[kept].T, np.float32),
             second[part][kept],
             np.asarray(weights[part], np.float64)[kept],
@@ -100,14 +99,17 @@ def _standardised(maps: Maps) -> dict[str, Floats]:
     }
 
 
-def _nearest_table(points: Floats) -> Ints:
+@lru_cache(maxsize=2)
+def _nearest_table(packed: bytes) -> Ints:
     """(6, side, side): the point nearest to each cell of a cube around the sphere.
 
     Cells are under half as wide as the points are apart, so a look-up misses the nearest point
-    only near a tie, and then gives the next nearest.
+    only near a tie, and then gives the next nearest. The points come as bytes, so that a study's
+    tests on one sphere share a table.
     """
     from scipy.spatial import KDTree
 
+    points = np.frombuffer(packed).reshape(-1, 3)
     side = max(64, round(1.25 * len(points) ** 0.5))
     centres = (np.arange(side) + 0.5) * 2 / side - 1
     u, v = np.meshgrid(centres, centres, indexing="ij")

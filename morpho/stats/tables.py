@@ -5,8 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from morpho.arrays import Bools, Floats, Ints
 from morpho.stats.domain import Domain
@@ -42,23 +40,30 @@ def find_peaks(
         The most peaks to return.
     """
     stat = np.nan_to_num(np.asarray(stat, np.float64))
-    first, second = domain.edges.T
-    sign, strength = np.sign(stat), np.abs(stat)
-    alike = sign[first] == sign[second]
-    beaten = toward(stat, tail) <= 0
-    beaten[first[alike & (strength[first] < strength[second])]] = True
-    beaten[second[alike & (strength[second] < strength[first])]] = True
-    plateaus = _components(domain, stat[first] == stat[second])
+    strength = np.abs(stat)
+    beaten, level = _compare_neighbours(stat, domain.edges)
+    beaten |= toward(stat, tail) <= 0
+    plateaus = domain.components(level) if level.any() else np.arange(len(stat))
     standing = np.bincount(plateaus, beaten)[plateaus] == 0
     peaks = np.flatnonzero(standing if selected is None else standing & selected)
     peaks = np.sort(peaks[np.unique(plateaus[peaks], return_index=True)[1]])
     peaks = peaks[np.argsort(-strength[peaks], kind="stable")]
     if min_distance > 0 and len(peaks):
         places = domain.coordinates if coordinates is None else np.asarray(coordinates)
-        pieces = _components(domain, np.ones(len(first), bool))
-        families = 2 * pieces[peaks] + (sign[peaks] > 0)
+        families = 2 * domain.pieces[peaks] + (stat[peaks] > 0)
         peaks = peaks[_spaced(places[peaks], families, min_distance)]
     return peaks[:limit]
+
+
+def _compare_neighbours(stat: Floats, edges: Ints) -> tuple[Bools, Bools]:
+    """Which points have a stronger neighbour of their sign, and which edges lie on a plateau."""
+    first, second = edges.T
+    a, b = stat.take(first), stat.take(second)
+    rising, falling = a < b, a > b
+    beaten = np.zeros(len(stat), bool)
+    beaten[first.compress(rising & (a > 0) | falling & (a < 0))] = True
+    beaten[second.compress(falling & (b > 0) | rising & (b < 0))] = True
+    return beaten, (a == b) & (a != 0)
 
 
 def _spaced(places: Floats, families: Ints, distance: float) -> Bools:
@@ -80,7 +85,7 @@ def find_clusters(stat: Floats, selected: Bools, domain: Domain) -> Ints:
     stat = np.asarray(stat)
     inside = np.asarray(selected, bool) & ~np.isnan(stat)
     sign = np.where(inside, np.sign(stat), np.nan)
-    pieces = _components(domain, sign[domain.edges[:, 0]] == sign[domain.edges[:, 1]])
+    pieces = domain.components(sign.take(domain.edges[:, 0]) == sign.take(domain.edges[:, 1]))
     members = np.unique(pieces[inside], return_inverse=True)[1]
     order = np.argsort(-np.bincount(members, domain.sizes[inside]), kind="stable")
     labels = np.zeros(domain.n_points, np.int64)
@@ -104,11 +109,3 @@ def describe_clusters(stat: Floats, labels: Ints, domain: Domain) -> Clusters:
     _, strongest, counts = np.unique(labels[points], return_index=True, return_counts=True)
     sizes = np.bincount(labels, domain.sizes)[1:].astype(np.float64)
     return Clusters(sizes, counts, points[strongest])
-
-
-def _components(domain: Domain, joined: Bools) -> Ints:
-    """A label per point, shared by the points that the chosen edges connect."""
-    first, second = domain.edges[joined].T
-    links = np.ones(len(first), bool)
-    graph = sparse.csr_array((links, (first, second)), shape=(domain.n_points,) * 2)
-    return connected_components(graph, directed=False)[1]
