@@ -28,7 +28,7 @@ class Admission:
         """The cohort's spelling of a scan. Refuses one that would be there twice."""
         ledger, given, scan = self._ledger, label(subject, visit), (subject, visit)
         if scan not in ledger.rows:
-            known = None if visit or subject in ledger.visits else ledger.aliases.get(subject)
+            known = None if visit else ledger.aliases.get(subject)
             scan = known or self._respelled(subject, visit)
         if scan in self._taken:
             twin = (

@@ -65,12 +65,13 @@ def add_folder(
         found = _linked(found, rounds[0][0].frame)
     with uncollected():
         jobs = importing.plan_folder(ledger, found, options, report)
+        if dry_run:
+            importing.rehearse(jobs, report)
         if rounds and (dry_run or table is not None):
-            arriving = [((job.scan.subject, job.scan.visit), job.scan.aliases) for job in jobs]
-            future = ledger.imagining(arriving)
+            scans = [job.scan for job in jobs if job.name not in report.failed]
+            future = ledger.imagining(((s.subject, s.visit), s.aliases) for s in scans)
             rehearse_tables(future, rounds, report if dry_run else ImportReport())
     if archive is None or dry_run:
-        importing.rehearse(jobs, report)
         return report
     importing.import_planned(archive, jobs, report)
     if report.failed and not any((report.added, report.replaced, report.unchanged, report.changed)):
