@@ -23,7 +23,7 @@ from morpho.io.files import PathLike, about, as_path, suffix
 
 if TYPE_CHECKING:
     import pandas as pd
-    from nibabel import Nifti1Image
+    from nibabel import GiftiImage, Nifti1Image
 
 INTENTS = {
     "none": 0,
@@ -37,6 +37,7 @@ INTENTS = {
 }
 _N_PARAMETERS = {2: 1, 3: 1, 4: 2}  # degrees of freedom
 _STRUCTURES = {"left": "CortexLeft", "right": "CortexRight", "whole": "Cortex"}
+_LAYERS = {"white": "GrayWhite", "middle": "MidThickness", "pial": "Pial"}
 _SPACES = {"scanner": 1, "native": 1, "talairach": 3, "mni152": 4}
 _ALIGNED = 2  # NIfTI's code for the space of some other image or template
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
@@ -73,20 +74,47 @@ def _intent(intent: str | int, parameters: Sequence[float]) -> tuple[int, tuple[
     return code, (*map(float, parameters), 0.0, 0.0)[:count]
 
 
-def gifti_surface(vertices: Floats, faces: Ints, part: str | None, sphere: bool) -> bytes:
-    """A GIFTI surface with the metadata that Connectome Workbench and FreeSurfer look for."""
+def gifti_surface(
+    vertices: Floats,
+    faces: Ints,
+    part: str | None,
+    sphere: bool,
+    space: str = "scanner",
+    layer: str = "",
+) -> bytes:
+    """A GIFTI surface with the metadata that Connectome Workbench and FreeSurfer look for.
+
+    `space` is as in `nifti_image`. `layer` is "white", "middle" or "pial", where that is known.
+    """
     from nibabel import gifti
 
-    space = 0 if sphere else _SPACES["scanner"]
+    code = 0 if sphere else _SPACES.get(space.lower(), _ALIGNED)
+    meta = _structure(part) | {"GeometricType": "Spherical" if sphere else "Anatomical"}
+    if layer in _LAYERS:
+        meta["AnatomicalStructureSecondary"] = _LAYERS[layer]
     points = gifti.GiftiDataArray(
         vertices.astype(np.float32),
         "pointset",
-        coordsys=gifti.GiftiCoordSystem(space, space),
-        meta=_structure(part) | {"GeometricType": "Spherical" if sphere else "Anatomical"},
+        coordsys=gifti.GiftiCoordSystem(code, code),
+        meta=meta,
     )
     triangles = gifti.GiftiDataArray(faces.astype(np.int32), "triangle")
     triangles.coordsys = None  # only points may have one
     return bytes(gifti.GiftiImage(darrays=[points, triangles]).to_bytes())
+
+
+def gifti_map(
+    values: Floats, part: str | None, intent: str | int, parameters: Sequence[float], name: str
+) -> GiftiImage:
+    """(n,) values as a float32 image. The arguments are those of `write_vertex_map`."""
+    from nibabel import gifti
+
+    code, parameters = _intent(intent, parameters)
+    meta = {f"intent_p{i}": repr(value) for i, value in enumerate(parameters, 1)}
+    meta["Name"] = "".join(c if c.isprintable() else " " for c in name)
+    array = gifti.GiftiDataArray(np.asarray(values, dtype=np.float32), code, meta=meta)
+    array.coordsys = None
+    return gifti.GiftiImage(darrays=[array], meta=gifti.GiftiMetaData(_structure(part)))
 
 
 def write_vertex_map(
@@ -116,14 +144,9 @@ def write_vertex_map(
     with about(path):
         if values.ndim != 1:
             raise InputError(f"the values have shape {values.shape}. Give one for each vertex.")
-        code, parameters = _intent(intent, parameters)
         image: Any
         if suffix(path) == ".gii":
-            meta = {f"intent_p{i}": repr(value) for i, value in enumerate(parameters, 1)}
-            meta["Name"] = "".join(c if c.isprintable() else " " for c in name) or path.name
-            array = nib.gifti.GiftiDataArray(values, code, meta=meta)
-            array.coordsys = None
-            image = nib.GiftiImage(darrays=[array], meta=nib.gifti.GiftiMetaData(_structure(part)))
+            image = gifti_map(values, part, intent, parameters, name or path.name)
         elif suffix(path) in (".mgh", ".mgz"):
             image = nib.MGHImage(values[:, None, None], np.eye(4))
         else:

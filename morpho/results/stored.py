@@ -12,6 +12,7 @@ import pandas as pd
 from morpho.archive.connection import Archive
 from morpho.archive.ledger import label
 from morpho.archive.rosters import read_roster, to_frame
+from morpho.atlas import Atlas
 from morpho.errors import listing
 from morpho.keeping.queries import statuses
 from morpho.keeping.sample import MAPS, SURFACES
@@ -94,16 +95,22 @@ class Stored:
         return "\n".join([self._included(), *self._findings()])
 
     def export(
-        self, folder: str | os.PathLike[str], *, format: str = "gifti", sphere: Any = None
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        format: str = "gifti",
+        sphere: Any = None,
+        atlas: Atlas | None = None,
     ) -> list[Path]:
         """Write maps, template surfaces, tables and a JSON sidecar, and return their paths.
 
         Surface maps are "gifti" or "mgh", on their own sphere or resampled to ``sphere``
-        ("fsaverage5", or by part a file or a Surface). Volumes are NIfTI.
+        ("fsaverage5", or by part a file or a Surface). Volumes are NIfTI. An ``atlas`` names the
+        regions in the tables. File names carry the result's id, so results can share a folder.
         """
         from morpho.report.export import export
 
-        return export(self, folder, format, sphere)
+        return export(self, folder, format, sphere, atlas)
 
     def _findings(self) -> list[str]:
         raise NotImplementedError
