@@ -21,12 +21,20 @@ from morpho.mesh.validation import (
     checked_points,
     checked_sphere,
     frozen,
+    naming,
     signed_volume,
 )
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from morpho.mesh.curvature import Curvature
     from morpho.mesh.smoothing import SmoothedMap
+
+_NO_SPHERE = (
+    "The surface has no sphere. Give one, as in Surface.load('lh.pial', sphere='lh.sphere.reg'), "
+    "or compute one with surface.parameterize() or surface.register()."
+)
 
 
 class Surface:
@@ -68,7 +76,8 @@ class Surface:
         try:
             if points is not None:
                 check_same_mesh(vertices, faces, points, sphere_faces)
-            return cls(vertices, faces, points)
+            with naming(f"{sphere}"):
+                return cls(vertices, faces, points)
         except InputError as error:
             files = f"{path}" if sphere is None else f"{path} with the sphere {sphere}"
             raise InputError(f"{files}: {error}") from None
@@ -131,11 +140,27 @@ class Surface:
 
         return cls(*boundary_from_mask(*read_mask(mask, affine, label), smoothing, spacing, sites))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the mesh, in the format that the file's name implies."""
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        sphere: str | os.PathLike[str] | None = None,
+        *,
+        part: str | None = None,
+    ) -> None:
+        """Write the mesh, and its sphere (of radius 100) if a file is named for that.
+
+        A name that ends in ``.gii`` gives GIFTI, ``.vtk`` VTK, and any other FreeSurfer's format.
+        GIFTI records the ``part``, "left", "right" or "whole", which Connectome Workbench needs.
+        """
+        from morpho.io.files import as_path
         from morpho.io.surfaces import write_surface
 
-        write_surface(path, self._vertices, self._faces)
+        require_choice("part", "left" if part is None else part, ("left", "right", "whole"))
+        if sphere is not None:
+            if as_path(sphere).resolve() == as_path(path).resolve():
+                raise InputError(f"{path} is named for both the mesh and its sphere. Give two.")
+            write_surface(sphere, 100 * self._mapped[2], self._faces, part, sphere=True)
+        write_surface(path, self._vertices, self._faces, part)
 
     @property
     def vertices(self) -> Floats:
@@ -242,6 +267,19 @@ class Surface:
         settings = {"fwhm": fwhm, "sigma": sigma, "iterations": iterations, "terms": terms}
         return smooth_map(self._vertices, self._faces, values, method, mask, **settings)
 
+    def plot_smoothing(
+        self,
+        values: ArrayLike,
+        fwhm: float | Sequence[float] = (5, 10, 20),
+        *,
+        method: str = "diffusion",
+        mask: ArrayLike | None = None,
+    ) -> Figure:
+        """Normal QQ plots of (n,) values, before and after `smooth_map` at each width in mm."""
+        from morpho.report.smoothing_figures import smoothing_figure
+
+        return smoothing_figure(self, values, fwhm, method, mask)
+
     def parameterize(self) -> Surface:
         """The same mesh with a new, fold-free and quasi area-preserving sphere.
 
@@ -298,18 +336,15 @@ class Surface:
 
     @property
     def _mapped(self) -> tuple[Floats, Ints, Floats]:
-        assert self._sphere is not None
+        if self._sphere is None:
+            raise InputError(_NO_SPHERE)
         return self._vertices, self._faces, self._sphere
 
     @property
     def _sphere_areas(self) -> Floats:
         """(n,) area of each vertex on the unit sphere."""
         if self._areas_on_sphere is None:
-            raise InputError(
-                "The surface has no sphere. Give one, as in "
-                "Surface.load('lh.pial', sphere='lh.sphere.reg'), or compute one with "
-                "surface.parameterize() or surface.register()."
-            )
+            raise InputError(_NO_SPHERE)
         return self._areas_on_sphere
 
     def _with_vertices(self, vertices: ArrayLike) -> Surface:

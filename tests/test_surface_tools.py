@@ -6,6 +6,7 @@ import nibabel
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 from scipy.spatial.transform import Rotation
 
 import morpho
@@ -44,6 +45,36 @@ def test_masked_values_enter_nothing():
         np.where(north, 2.5, 99), method="heat-kernel", sigma=1, iterations=20, mask=north
     )
     assert_allclose(smoothed.values, np.where(north, 2.5, np.nan))
+
+
+def test_the_qq_plot_shows_skewed_noise_becoming_gaussian():
+    north = POINTS[:, 2] > -0.5
+    noise = np.where(north, np.random.default_rng(0).exponential(size=len(POINTS)), -50)
+    own, standard = BALL.plot_smoothing(noise, 8, mask=north).axes
+    raw, smoothed = own.lines
+    assert_allclose(raw.get_ydata()[[0, -1]], [noise[north].min(), noise.max()])
+    assert raw.get_xdata()[0] == pytest.approx(stats.norm.ppf(0.5 / north.sum()))
+    assert np.ptp(smoothed.get_ydata()) < np.ptp(raw.get_ydata()) / 3
+    before, after = (float(line.get_label().split("= ")[1]) for line in standard.lines[1:])
+    assert before == pytest.approx(stats.probplot(noise[north])[1][2], abs=1e-3)
+    assert after > 0.98
+    with pytest.raises(InputError, match="does not vary"):
+        BALL.plot_smoothing(np.ones(len(POINTS)))
+
+
+@pytest.mark.parametrize("names", [("lh.white", "lh.sphere.reg"), ("w.surf.gii", "s.surf.gii")])
+def test_a_sphere_is_saved_beside_its_mesh(names, tmp_path):
+    paths = [tmp_path / name for name in names]
+    with pytest.raises(InputError, match="no sphere"):
+        BALL.save(*paths)
+    assert not any(tmp_path.iterdir())
+    surface = Surface(shapes.lumpy(POINTS) + 20, FACES, POINTS)
+    with pytest.raises(InputError, match="both the mesh and its sphere"):
+        surface.save(paths[0], paths[0])
+    surface.save(*paths, part="left")
+    again = Surface.load(*paths)
+    assert_allclose(again.vertices, surface.vertices, atol=1e-4)
+    assert_allclose(again.sphere, POINTS, atol=1e-6)
 
 
 def test_a_missing_extra_is_named(monkeypatch):

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from morpho.arrays import Bools, Floats
+from morpho.arrays import Floats
 from morpho.errors import InputError, listing
 from morpho.io.volumes import read_volume
 
 
-def read_mask(source: Any, affine: Any, label: Any) -> tuple[Bools, Floats]:
+def read_mask(source: Any, affine: Any, label: Any) -> tuple[Any, Floats]:
     """The voxels with one of the labels, or the mask itself without any, and their affine."""
     placed = isinstance(source, str | os.PathLike) or hasattr(source, "dataobj")
     if placed and affine is not None:
