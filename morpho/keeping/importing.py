@@ -15,7 +15,7 @@ from morpho.errors import InputError, StoreError, listing
 from morpho.io.layouts.records import Discovery, ScanFiles
 from morpho.keeping.admission import Admission
 from morpho.keeping.covariates import adopt_waiting_rows
-from morpho.keeping.fitting import FitOptions, Incoming, fitted_item
+from morpho.keeping.fitting import FitOptions, Incoming, final_template, fitted_item
 from morpho.keeping.given import Refused
 from morpho.keeping.matching import WITHDRAWN, withdrawn_among
 from morpho.keeping.outcome import ImportReport
@@ -155,7 +155,7 @@ def import_given(
                 report.failed[scan.name] = scan.reason
                 continue
             name = label(scan.subject, scan.visit)
-            require_template(ledger, scan.template, name)
+            require_template(ledger, final_template(scan, options), name)
             if withdrawn_among(ledger, [scan.subject]):
                 report.skipped[name] = WITHDRAWN
                 continue

@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from morpho.archive.keys import digest
+from morpho.archive.ledger import label
 from morpho.errors import InputError
 from morpho.io.layouts.loading import load_scan
 from morpho.io.layouts.records import ScanFiles
 from morpho.keeping.fitting import Incoming, Meshes
+from morpho.mesh.validation import naming
 from morpho.surface import Surface
 
 
@@ -40,7 +42,8 @@ def read_scan(files: ScanFiles, hashes: dict[str, str], stamp: str) -> Incoming:
     parts = {}
     for part, arrays in data.parts.items():
         try:
-            white = Surface(arrays.white, arrays.faces, arrays.sphere)
+            with naming(f"{label(files.subject, files.visit)}, {part}"):
+                white = Surface(arrays.white, arrays.faces, arrays.sphere)
             surfaces = {"white": white, "pial": white._with_vertices(arrays.pial)}
         except InputError as error:
             roles = [f"{part}/{role}" for role in ("white", "pial", "sphere")]

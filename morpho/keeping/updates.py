@@ -53,6 +53,7 @@ class Updates:
     def __init__(self, ledger: Ledger, origin: str) -> None:
         self._ledger, self._origin = ledger, origin
         self._columns = {name.casefold(): name for name in ledger.columns}
+        self._measured: set[str] = set().union(*ledger.measured.values())
         self._known: dict[str, dict[str, Value]] = {}
         self._noted: dict[str, dict[str, None]] = defaultdict(dict)
 
@@ -71,6 +72,11 @@ class Updates:
         changes, overrides = {}, []
         for name, given in values.items():
             column = name if name in self._ledger.columns else self._column(name, values)
+            if column in self._measured:  # a copy would outlive the scan that it came from
+                if self._origin == "correction":
+                    raise InputError(f"{column} is measured on the scan. Replace or exclude that.")
+                self._note(f"morpho's own {column} stands over the given values", level)
+                continue
             value = self._consistent(level, column, given)
             if self._origin == "correction":
                 if column in stored and stored[column] == value:
