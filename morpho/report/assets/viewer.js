@@ -56,13 +56,13 @@ async function addSurface(map, name) {
   const part = map.parts[name];
   const shape = map.surfaces[$("surface").value][name];
   const [steps, faces, grey] = await Promise.all([shape.vertices, part.faces, shape.grey].map(array));
-  const colours = new Uint8Array(4 * grey.length);
+  const colours = new Uint8Array(4 * grey.length).fill(255); // NiiVue takes alpha 0 for fibres
   const vertices = Float32Array.from(steps, (step) => step / 200);
   const mesh = new niivue.NVMesh(vertices, Uint32Array.from(faces), name, colours, 1, true, viewer.gl);
   viewer.addMesh(mesh);
   viewer.setMeshShader(mesh.id, "Diffuse");
   return async () => {
-    grey.forEach((shade, i) => { colours.fill(shade, 4 * i, 4 * i + 3)[4 * i + 3] = 255; });
+    grey.forEach((shade, i) => colours.fill(shade, 4 * i, 4 * i + 3));
     const counts = await passing(map, part, (i, value) => colours.set(colour(value, map.top), 4 * i));
     mesh.rgba255 = colours;
     mesh.updateMesh(viewer.gl);
