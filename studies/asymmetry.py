@@ -21,7 +21,7 @@ SETTINGS = {}  # further arguments of morpho.Study, such as {"correction": "tfce
 def main(store):
     cohort = morpho.Cohort.open(store, progress=True)
 
-    shared = morpho.Study(cohort.select(REFERENCE), f"{NAME}-shared", "1", **SETTINGS)
+    shared = morpho.Study(cohort.select(REFERENCE), f"{NAME}-shared", "1", "mean", **SETTINGS)
     print(f"Among the scans with {REFERENCE}:\n{shared.test(MEASURE).summary()}")
 
     result = morpho.Study(cohort, NAME, FORMULA, CONTRAST, **SETTINGS).test(MEASURE)

@@ -31,7 +31,7 @@ def main(store):
         print("These scans are simulated, with thinning planted in the left frontal lobe.\n")
         cohort.add_scans(SIMULATION.scans())
 
-    study = morpho.Study(cohort, NAME, "1", bandwidth=BANDWIDTH, **SETTINGS)
+    study = morpho.Study(cohort, NAME, "1", "mean", bandwidth=BANDWIDTH, **SETTINGS)
     for measure in MEASURES:
         print(study.test(measure).summary(), end="\n\n")
 

@@ -60,8 +60,8 @@ def best_affine(shape: Floats, target: Floats) -> Floats:
 def procrustes_target(shapes: Callable[[], Iterable[tuple[Floats, float]]]) -> Floats:
     """The target of generalised affine Procrustes, from passes over (shape, weight) pairs.
 
-    Any affine image of a solution is one too. This is the one with the shapes' mean stretch,
-    orientation and position, so that millimetres keep their meaning and no scan is favoured.
+    Any affine image of a solution is one too. This is the one that on average neither
+    stretches, turns nor shifts the shapes, so millimetres keep their meaning and none is favoured.
     """
     target = None
     for _ in range(_MOST_PASSES):
@@ -83,5 +83,5 @@ def procrustes_target(shapes: Callable[[], Iterable[tuple[Floats, float]]]) -> F
         previous, target = target, moved(average, gauge)
         if rms(target - previous) < _TOLERANCE * radius_of(target):
             break
-    assert target is not None
-    return target
+    # Regression shrinks each shape a little, so this target is a little larger than their mean.
+    return moved(previous, gauge)

@@ -110,7 +110,9 @@ class Asymmetry(Derived):
         if "/sr" in self.measure.units:
             spread = vertex_areas(mirrored, ours.faces) / vertex_areas(ours.points, ours.faces)
         if not isinstance(self.measure, SurfaceMeasure):
-            return _paired(inner, support, near, lambda m: spread * resample(m[far][0], across))
+            return _resampled_sides(
+                inner, support, near, far, lambda values: spread * resample(values, across)
+            )
 
         # A series can be evaluated at the mirrored points themselves. Interpolation would smooth
         # one side alone, and that bias, the same in every scan, would test as asymmetry.
@@ -138,25 +140,34 @@ def _volume_sides(inner: Reader) -> Reader:
             f"Volumes are mirrored in the plane x = 0 of an MNI space, and these lie in "
             f"{whole.space.name!r}. Use a surface measure, or scans with an affine to MNI."
         )
-    mirrored = whole.coordinates * (-1, 1, 1)
-    covered = sample(whole.masks["volume"].astype(np.float32), grid.affine, mirrored) > 1 - 1e-4
-    keep = covered & (whole.coordinates[:, 0] < 0)
-    support = whole.narrowed(whole.spread(keep, False))
+    # On a grid that is not its own mirror image, interpolation would blur the right side alone.
+    # So both sides are read equally far from a voxel's centre, at most a quarter of a voxel.
+    opposite = whole.coordinates * (-1, 1, 1)
+    indices = (opposite - grid.affine[:3, 3]) @ np.linalg.inv(grid.affine[:3, :3]).T
+    offset = (indices - np.floor(indices + 0.5 + 1e-6)) @ grid.affine[0, :3]
+    left = whole.coordinates + np.outer(offset / 2, (1, 0, 0))
+    places = np.array([left, left * (-1, 1, 1)])
+    mask = whole.masks["volume"].astype(np.float32)
+    covered = [sample(mask, grid.affine, each) > 1 - 1e-4 for each in places]
+    keep = covered[0] & covered[1] & (whole.coordinates[:, 0] < 0)
+    places = places[:, keep]
 
-    def opposite(maps: dict[str, Floats]) -> Floats:
-        values = np.full(len(keep), np.nan)
-        values[keep] = sample(maps["volume"][0], grid.affine, mirrored[keep])
-        return whole.spread(values)["volume"]
-
-    return _paired(inner, support, "volume", opposite)
-
-
-def _paired(
-    inner: Reader, support: Support, part: str, opposite: Callable[[dict[str, Floats]], Floats]
-) -> Reader:
     def read(row: Row, scale: int) -> Floats:
         values = inner.read(row, scale)
-        maps = inner.support.spread(values)
-        return support.take({part: np.array([maps[part][0], opposite(maps)], values.dtype)})
+        volume = whole.spread(values[0])["volume"]
+        return np.array([sample(volume, grid.affine, each) for each in places], values.dtype)
+
+    return replace(inner, support=whole.narrowed(whole.spread(keep, False)), read=read)
+
+
+def _resampled_sides(
+    inner: Reader, support: Support, near: str, far: str, across: Callable[[Floats], Floats]
+) -> Reader:
+    """For values that exist at the vertices alone."""
+
+    def read(row: Row, scale: int) -> Floats:
+        values = inner.read(row, scale)
+        maps = inner.support.spread(values[0])
+        return support.take({near: np.array([maps[near], across(maps[far])], values.dtype)})
 
     return replace(inner, support=support, read=read)

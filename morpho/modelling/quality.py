@@ -29,10 +29,10 @@ from morpho.runtime.threads import thread_map
 
 _DEVIATIONS = 5.0  # robust standard deviations that make an outlier
 # No cohort is so uniform that less than these is a fault. Shares are of the template's radius,
-# where a real adult lies 0.09 from fsaverage and 0.06 from its best affine.
+# where a real adult lies about 0.1 from fsaverage.
 _LEAST_DISTANCE = 0.15
-_LEAST_AFFINE_ERROR = 0.1
 _LEAST_FIT_ERROR = 0.015
+_LEAST_AFFINE_ERROR = 6.0  # mm
 _LEAST_THICKNESS_GAP = 0.75  # mm
 _MOST_OUTLIERS = 0.1  # share of the cortex
 _SHARED_FOLDS = 0.8  # the median match at which a structure's folds can be relied on
@@ -111,7 +111,7 @@ def _flags(frame: Frame, rows: Sequence[Row], found: pd.DataFrame) -> list[list[
     else:
         errors = found["affine_error"].to_numpy()
         typical = np.median(errors) if len(rows) > 2 else 0.0
-        for i in np.flatnonzero(errors > max(3 * typical, _LEAST_AFFINE_ERROR * radius)).tolist():
+        for i in np.flatnonzero(errors > max(3 * typical, _LEAST_AFFINE_ERROR)).tolist():
             if not any(
                 c in each for each in flags[i] for c in (FAILED_AFFINE, SWAPPED, UNREGISTERED)
             ):
