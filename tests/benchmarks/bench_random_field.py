@@ -16,7 +16,7 @@ from tests.stats import peers
 
 def run():
     if find_spec("brainstat") is None:
-        raise Unavailable("BrainStat is not installed")
+        raise Unavailable("BrainStat is not installed; tests/stats/peers.py says how")
     rng, (points, faces) = np.random.default_rng(0), icosphere(6)
     vertices = np.vstack([80 * points - [90, 0, 0], 80 * points + [90, 0, 0]])
     faces, mask = np.vstack([faces, faces + len(points)]), np.abs(vertices[:, 0]) > 25

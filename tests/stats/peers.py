@@ -1,4 +1,13 @@
-"""The same tests as other tools make them."""
+"""The same tests as other tools make them.
+
+BrainStat 0.7.0 pins an older NumPy and pandas than morpho accepts, though its SLM runs with the new
+ones. So give it an environment of its own, and install that version last, without its pins:
+
+    python -m venv brainstat-env && . brainstat-env/bin/activate
+    pip install uv
+    uv pip install -e . pytest brainstat
+    uv pip install --no-deps brainstat==0.7.0
+"""
 
 import numpy as np
 

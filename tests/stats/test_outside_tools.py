@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.io import loadmat
 
+import morpho
 from morpho.stats.domain import Domain
 from morpho.stats.inference import Inference, analyse, correct
 from morpho.stats.models import LinearModel
@@ -47,16 +48,37 @@ def test_thickness_equals_brainstat(thickness):
     )
 
 
-def test_gray_matter_equals_nilearn(real_data):
+def test_a_study_of_thickness_maps_gives_the_same(thickness, tmp_path):
+    (values, age, *_), domain, field, expected = thickness
+    names = [f"s{index}" for index in range(len(values))]
+    halves = [dict(zip(["left", "right"], np.split(row, 2), strict=True)) for row in values]
+    cohort = morpho.Cohort.open(tmp_path / "thickness.morpho", create=True)
+    cohort.add_maps("ct", dict(zip(names, halves, strict=True)), "fsaverage5")
+    cohort.add_table(pd.DataFrame({"subject": names, "age": age[:, 0]}))
+    result = morpho.Study(cohort, "age", "age", "age", correction="rft").test("ct")
+    for ours, theirs in [(result.stat, field.stat), (result.p_corrected, expected.p_corrected[0])]:
+        joined = np.r_[ours["left"], ours["right"]]
+        assert_allclose(joined[domain.mask], theirs, atol=1e-6)
+        assert np.isnan(joined[~domain.mask]).all()
+    assert_allclose(result.details["resels"], [field.resels], rtol=1e-6)
+    assert not any("too small" in warning for warning in result.warnings)
+    clusters = morpho.Study(cohort, "extent", "age", "age", correction="rft-cluster").test("ct")
+    assert any("too small" in warning for warning in clusters.warnings)
+
+
+def test_gray_matter_equals_nilearn(real_data, tmp_path):
     paths = sorted((real_data / "aomic" / "vbm").glob("sub-*.nii.gz"))
     table = pd.read_csv(real_data / "aomic" / "participants.tsv", sep="\t", index_col=0)
     rows = table.loc[[path.name.split("_")[0] for path in paths]]
     covariates = np.column_stack([rows["age"], rows["sex"] == "M"])
-    mask = nib.load(paths[0].with_name("GM226_mask.nii.gz")).get_fdata() > 0
-    values = np.array([nib.load(path).get_fdata()[mask] for path in paths])
-    model, domain = LinearModel(*peers.first_covariate(covariates)), Domain.lattice(mask, (2, 2, 2))
-    field = analyse(model, values, domain, Inference(permutations=99))
-    varies = np.ptp(values, axis=0) > 0
+    mask = paths[0].with_name("GM226_mask.nii.gz")
+    cohort = morpho.Cohort.open(tmp_path / "vbm.morpho", create=True)
+    cohort.add_maps("gm", dict(zip(rows.index, paths, strict=True)), mask=mask)
+    cohort.add_table(real_data / "aomic" / "participants.tsv")
+    t = morpho.Study(cohort, "age", "age + sex", "age", permutations=99).test("gm").stat["volume"]
+    values = np.array([nib.load(path).get_fdata() for path in paths])
+    varies = (nib.load(mask).get_fdata() > 0) & (np.ptp(values, axis=0) > 0)
     expected = peers.nilearn_permutations(values[:, varies], covariates, 0)["t"][0]
     assert varies.sum() > 100_000
-    assert_allclose(field.stat[varies], expected, rtol=1e-6, atol=1e-8)
+    assert_allclose(t[varies], expected, rtol=1e-6, atol=1e-8)
+    assert np.isnan(t[~varies]).all()
