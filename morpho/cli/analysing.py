@@ -30,6 +30,7 @@ from morpho.cli.options import (
 )
 from morpho.cli.output import counted, say
 from morpho.cli.tables import emit
+from morpho.cli.writing import write_report
 from morpho.errors import InputError
 
 Formula = Annotated[
@@ -222,4 +223,4 @@ def _filed(study: morpho.Study, filing: Filing, atlas: morpho.Atlas | None) -> I
     if lost := superseded[1] - superseded[0]:
         say(f"It supersedes {counted(len(lost), 'earlier result')} of that study, kept there too.")
     if filing.report is not None:
-        say(f"Report: {study.report(filing.report, atlas=atlas)}")
+        write_report(study, filing.report, atlas)

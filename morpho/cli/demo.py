@@ -13,6 +13,7 @@ from morpho.cli.adding import add
 from morpho.cli.analysing import compare
 from morpho.cli.options import Computing, Filing
 from morpho.cli.output import heading, say, suggest
+from morpho.cli.writing import write_report
 
 FORMULA, CONTRAST, STUDY = "group + age", "group: patient - control", "demo"
 MEASURES = "thickness", "density"
@@ -71,7 +72,7 @@ def demonstrate(
         say(vbm_verdict(simulation, vbm))
         say("The data are simulated, so none of this is a finding about any real brain.")
         heading("5. Writing the report")
-        say(f"Open {study.report(directory / 'report.html')} in a browser.")
+        write_report(study, directory / "report.html")
 
     heading("What to try next")
     suggest("query", store, "--measure", "thickness", "--peaks")

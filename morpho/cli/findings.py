@@ -51,7 +51,8 @@ def _map(result: morpho.Result, atlas: morpho.Atlas | None, told: Sequence[str] 
     from morpho.results import sentences
 
     label = sentences.capitalised(result._meta["label"])
-    heading(f"{label} (result {result.id})")
+    title = label if result._meta["own_contrast"] else f"Correlation {result.measure}"
+    heading(f"{title} (result {result.id})")
     say(result.direction)
     finding = sentences.finding(result).removeprefix(f"{label}: ")
     say(finding if result._support.kind == "scalar" else sentences.capitalised(finding))
@@ -86,6 +87,8 @@ def _places(result: morpho.Result, atlas: morpho.Atlas | None) -> None:
     shown = [name for name in wanted if name in table and table[name].notna().any()]
     if result._support.kind == "volume":
         shown.remove("part")
+    if result.statistic == "F" and "effect" in shown:  # a length, perhaps over several units
+        shown.remove("effect")
     units = f"; effect: {result.units}" if result.units and "effect" in shown else ""
     say(f"\n{title} (mm in {result.space} space{units}):")
     draw(table[shown].head(_MOST_ROWS), headers=headers)
@@ -108,6 +111,9 @@ def _correlation(correlation: morpho.Correlation) -> None:
     heading(f"Correlation of density with thickness (result {correlation.id})")
     for sentence in correlation._findings():
         say(in_commands(sentence))
+    for result in list(correlation.across.values())[:1]:
+        if terms := result.direction.partition(", adjusted for ")[2].partition(". ")[0]:
+            say(f"The correlations across subjects are adjusted for {terms.rstrip('.')}.")
     say("\nr within scans:")
     by_model = correlation.within.groupby(["model", "surface"], sort=False)["r"]
     table: pd.DataFrame = by_model.agg(["mean", "std", "min", "max"]).reset_index()

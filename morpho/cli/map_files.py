@@ -91,4 +91,5 @@ def _matches(pattern: str, of_scans: bool = True) -> Iterator[tuple[str, dict[st
     matches = [match for file in files if (match := re.fullmatch(expression, file))]
     if not matches:
         raise InputError(f"No file matches {pattern}. Check the folder and the ending.")
-    return ((match[0], match.groupdict()) for match in matches)
+    # Absolute, because a cluster's workers have another current folder.
+    return ((str(Path(match[0]).absolute()), match.groupdict()) for match in matches)

@@ -90,7 +90,7 @@ class Series:
         The common space: by each scan's own affine (pipeline), or by aligning the scans.
     sphere
         Where surface measures are evaluated: an icosphere's level (by default 6, with 40,962
-        points), fsaverage5, or a file for each hemisphere.
+        points), fsaverage5, or a file for each hemisphere. Imported maps keep their own.
     parts
         Such as left. By default, those that most scans have.
     """
@@ -157,8 +157,8 @@ class Filing:
     Parameters
     ----------
     name
-        Results are filed under it. By default it is derived from the question, so that
-        different questions never supersede each other.
+        Results are filed under it, and other settings under the same name supersede them. By
+        default, each formula, contrast and choice of settings gets a name of its own.
     report
         Also write the study as this HTML file.
     """
@@ -262,11 +262,15 @@ def selected(cohort: morpho.Cohort, condition: str | None) -> morpho.Cohort:
 def derived_name(
     formula: str, contrast: str | None, select: str | None, settings: dict[str, Any]
 ) -> str:
-    """A few words of the contrast, and a hash of everything that makes the question what it is."""
+    """A word of the contrast, and a hash of the whole definition."""
+    usual = Inference().settings() | Series().settings()  # so that a new flag renames nothing
     texts = [_without_spacing(text or "") for text in (formula, contrast, select)]
-    question = [*texts, settings.get("tail", "two-sided"), sorted(settings.get("parts") or ())]
+    question = [
+        *texts,
+        {name: value for name, value in settings.items() if value != usual.get(name)},
+    ]
     first = re.search(r"\w+", contrast or "correlation")
-    code = hashlib.sha256(json.dumps(question).encode()).hexdigest()[:6]
+    code = hashlib.sha256(json.dumps(question, sort_keys=True).encode()).hexdigest()[:6]
     return f"{first[0][:11] if first else 'study'}-{code}"
 
 

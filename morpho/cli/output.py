@@ -6,6 +6,8 @@ import os
 import re
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, TextIO
 
 from morpho.cli.spelling import in_commands
@@ -53,6 +55,16 @@ def suggest(*words: object, flags: str = "") -> None:
 
     join = subprocess.list2cmdline if os.name == "nt" else shlex.join
     sys.stdout.write(f"  morpho {printable(join([str(w) for w in words]))} {flags}".rstrip() + "\n")
+
+
+@contextmanager
+def working(description: str) -> Iterator[None]:
+    """Show a bar and the time for work that cannot count its steps. Print nothing meanwhile."""
+    from morpho.runtime.progress import show_progress, track
+
+    with show_progress():
+        for _ in track([None], description, None):
+            yield
 
 
 def complain(kind: str, message: str) -> None:

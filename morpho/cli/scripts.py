@@ -31,7 +31,7 @@ Template = Annotated[
 
 
 def new(template: Template = None, file: Path | None = None, /) -> None:
-    """Copy a study script to edit. It runs as it is on the store that 'morpho demo' makes.
+    """Copy a study script to edit. After 'morpho demo', it runs as it is on simulated scans.
 
     Parameters
     ----------

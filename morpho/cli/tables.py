@@ -16,7 +16,15 @@ if TYPE_CHECKING:
 Format = Literal["table", "csv", "json"]
 
 _GAP = 2
-_FORMATS = {"x": ".0f", "y": ".0f", "z": ".0f", "stat": ".2f", "size": ",.0f", "distance": ".1f"}
+_FORMATS = {
+    "x": ".0f",
+    "y": ".0f",
+    "z": ".0f",
+    "stat": ".2f",
+    "size": ",.0f",
+    "p_spin": ".2g",
+    "distance": ".1f",
+}
 _FORMATS |= dict.fromkeys(["max_t", "min_t", "r", "dice", "dice_agreeing", "dice_opposing"], ".2f")
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import morpho
 from morpho.cli.options import Flag, Store
-from morpho.cli.output import counted, file_size, say
+from morpho.cli.output import counted, file_size, say, working
 from morpho.errors import InputError, listing
 
 DAMAGED = 1
@@ -25,11 +25,13 @@ def verify(store: Store, /, *, rebuild: Flag = False, accept_loss: Flag = False)
     if accept_loss and not rebuild:
         raise InputError("--accept-loss goes with --rebuild; give both.")
     if rebuild:
-        cohort = morpho.Cohort.rebuild(store, accept_loss=accept_loss)
+        with working("Rebuilding the catalog"):
+            cohort = morpho.Cohort.rebuild(store, accept_loss=accept_loss)
         say(f"The catalog was rebuilt: {counted(len(cohort.table), 'scan')}.")
     else:
         cohort = morpho.Cohort.open(store)
-    damages = cohort.verify()
+    with working("Checking records"):
+        damages = cohort.verify()
     if damages.empty:
         say(f"{store} is intact: every record matches its hash.")
         return 0
@@ -45,7 +47,8 @@ def verify(store: Store, /, *, rebuild: Flag = False, accept_loss: Flag = False)
 def gc(store: Store, /) -> None:
     """Delete cached maps and leftovers, and merge small records. Scans and results stay, and
     other processes may keep working."""
-    done = morpho.Cohort.open(store).gc()
+    with working("Reclaiming space"):
+        done = morpho.Cohort.open(store).gc()
     say(
         f"Freed {file_size(max(done['freed_bytes'], 0))}: dropped "
         f"{counted(done['dropped'], 'cached item')}, merged {counted(done['compacted'], 'record')} "
@@ -71,5 +74,6 @@ def pack(store: Store, file: Path | None = None, /) -> None:
     file = (file or Path(f"{cohort.path.name}.h5")).expanduser()
     if file.is_file():
         raise InputError(f"{file} exists, and was left as it is. Delete it, or name another file.")
-    written = cohort.pack(file)
+    with working("Packing"):
+        written = cohort.pack(file)
     say(f"Wrote {written} ({file_size(written.stat().st_size)}).")

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Literal
 
 import morpho
 from morpho.cli.options import Regions, Several, Store, flags
-from morpho.cli.output import NO_RESULTS, SHORT_ID, complain, counted, say
+from morpho.cli.output import NO_RESULTS, SHORT_ID, complain, counted, say, working
 from morpho.cli.values import number_or_word, sphere_of
 from morpho.errors import InputError, listing
 
@@ -46,7 +46,13 @@ def report(
         if len(names) > 1:
             raise InputError(f"{store} has the studies {listing(names)}. Choose one with --study.")
         study = names[0]
-    say(f"Wrote {cohort.study(study).report(out or f'{safe_name(study)}.html', atlas=atlas)}.")
+    write_report(cohort.study(study), out or Path(f"{safe_name(study)}.html"), atlas)
+
+
+def write_report(study: morpho.Study, file: Path, atlas: morpho.Atlas | None = None) -> None:
+    with working("Writing the report"):
+        written = study.report(file, atlas=atlas)
+    say(f"Wrote {written}; open it in a browser.")
 
 
 @flags("Meshes, in place of results", 2)
@@ -107,7 +113,8 @@ def export(
         raise InputError("Give results' ids or --study, but not both.")
     target = sphere_of(sphere, "--sphere") if sphere else None
     for result in [cohort.result(each) for each in results] or _latest(cohort, study):
-        files = result.export(out, format=format, sphere=target, atlas=atlas)
+        with working(f"Exporting {result.measure}"):
+            files = result.export(out, format=format, sphere=target, atlas=atlas)
         what = f"{result.study}, {result.measure} ({result.id[:SHORT_ID]})"
         say(f"{what}: {counted(len(files), 'file')} in {out}")
         if result.status != "current":

@@ -20,13 +20,15 @@ def show_progress() -> Iterator[None]:
     """Draw progress bars on standard error for the work inside the ``with`` block."""
     from rich import progress
     from rich.console import Console
+    from rich.table import Column
 
     if _bars.get() is not None:
         yield
         return
     console = Console(stderr=True)
+    words = Column(no_wrap=True, max_width=max(10, console.width - 32))  # room for bar and counts
     with progress.Progress(
-        progress.TextColumn("{task.description}", markup=False),
+        progress.TextColumn("{task.description}", markup=False, table_column=words),
         progress.BarColumn(),
         progress.MofNCompleteColumn(),
         progress.TimeElapsedColumn(),

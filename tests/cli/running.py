@@ -50,7 +50,7 @@ class Terminal(io.StringIO):
 
 def run(line, code=0, terminal=False):
     """Run a command line in this process, and require its exit code."""
-    out, err = Terminal() if terminal else io.StringIO(), io.StringIO()
+    out, err = (Terminal() if terminal else io.StringIO() for _ in range(2))
     with redirect_stdout(out), redirect_stderr(err):
         ran = Ran(main(shlex.split(line)), out.getvalue(), err.getvalue())
     assert ran.code == code, ran.out + ran.err

@@ -1,6 +1,8 @@
 """Folders, tables and maps on their way in."""
 
+import re
 import shutil
+from contextlib import redirect_stderr
 from pathlib import Path
 
 import nibabel as nib
@@ -9,8 +11,10 @@ import pytest
 from scipy import stats
 
 import morpho
+from morpho.cli.map_files import files_by_scan
 from morpho.keeping import importing
-from tests.cli.running import refused, run
+from morpho.runtime.progress import show_progress, track
+from tests.cli.running import Terminal, refused, run
 
 ADD = "add s.morpho fs --table fs/participants.tsv"
 
@@ -50,6 +54,17 @@ def test_one_bad_scan_is_reported_once_and_loses_no_other(folder):
     assert subjects() == ["sub-001", "sub-003", "sub-004"]
     pial.write_bytes(whole)
     assert "1 added: sub-002\n3 already in the store" in run(ADD).out
+
+
+def test_a_terminal_gets_progress_bars(folder, monkeypatch):
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setenv("COLUMNS", "80")
+    ran = run(ADD, terminal=True)
+    assert re.search(r"Fitting scans.*/4", ran.err)
+    assert "Fitting" not in ran.out
+    with redirect_stderr(Terminal()) as bars, show_progress():
+        list(track(range(7), "A long description " * 6, 7))
+    assert "0/7" in bars.getvalue()
 
 
 def test_a_changed_scan_is_replaced_only_when_asked(folder):
@@ -99,6 +114,8 @@ def test_maps_by_vertex_are_found_by_a_pattern(folder):
     run("add-maps s.morpho ct 'fs/{subject}/surf/{hemi}.thickness' --sphere own")
     cohort = morpho.Cohort.open("s.morpho")
     assert [subject.scans[0].maps for subject in cohort] == [("ct",)] * 4
+    (file,) = files_by_scan(["fs/{subject}/surf/lh.thickness"], True)["sub-002"].values()
+    assert file == str(Path.cwd() / "fs/sub-002/surf/lh.thickness")  # as a cluster needs it
     assert "--sphere" in refused("add-maps s.morpho z 'fs/{subject}/surf/{hemi}.thickness'")
     assert "No file matches" in refused("add-maps s.morpho z 'fs/{subject}.nii'")
     assert "both sub-001's" in refused("add-maps s.morpho z 'fs/{subject}/surf/*'")

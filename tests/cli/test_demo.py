@@ -42,6 +42,7 @@ def test_the_demo_tells_the_whole_story(shown):
         "1 negative cluster",
         "The optimal scale is",
         "Dice",
+        "The correlations across subjects are adjusted for group and age.",
         "Thickness: found.",
     ):
         assert phrase in text

@@ -34,12 +34,14 @@ def test_different_questions_do_not_supersede_each_other(store):
     run(f"test s.morpho y --formula age --contrast age {quick}")
     run(f"test s.morpho y --formula age --contrast -age {quick}")
     run(f"test s.morpho y --formula age --contrast age {quick} --select 'age > 30'")
+    run("test s.morpho y --formula age --contrast age --correction none")
     assert "Nothing was" in run(f"test s.morpho y --formula ' age ' --contrast age {quick}").out
     rows = run("query s.morpho --format json").json
     assert [(row["status"], row["scans"]) for row in rows[1:]] == [
         ("current", 12),
         ("current", 12),
         ("current", 10),
+        ("current", 12),
     ]
     assert "supersedes 1 earlier" in run(f"test s.morpho y {QUESTION} --correction none").out
     assert "p uncorrected" in run("query s.morpho --study s --current").out
