@@ -77,7 +77,7 @@ def comparison_figure(
         paint = Paint(stats[depth], shared.label, shared.cmap, shared.norm, **marks)
         rows.append((f"VBM, {depth} surface", Brain.of(meshes, surface or anatomy), paint))
     scale = "" if vbm.scale is None else f" at scale {vbm.scale:g}"
-    note = f"{name}: {own.note} VBM{scale}: {shared.note} {vbm.direction}"
+    note = f"{name}. {own.note} {thickness.direction}\nVBM{scale}. {shared.note} {vbm.direction}"
     title = f"{name} and VBM · {comparison.contrast}"
     figure, axes = _rows_of_views(rows, views, title, note)
     own.colour_bar(figure, list(axes[0]), shrink=0.95, aspect=10, fraction=0.05)
@@ -140,9 +140,11 @@ def _scatter(correlation: Correlation, subject: str | None, visit: str | None) -
     grid = figure.subplots(len(densities), 3, sharex=True, sharey="row", squeeze=False)
     norm = LogNorm(1, max(len(x) / 150, 10))
     for axes, measure, y in zip(grid.ravel(), sampled, ys, strict=True):
-        cells = axes.hexbin(
-            x, y, gridsize=45, mincnt=1, cmap=SEQUENTIAL, norm=norm, linewidths=0.1, rasterized=True
-        )
+        both = np.isfinite(x) & np.isfinite(y)
+        *_, cells = axes.hist2d(x[both], y[both], 55, cmin=1, cmap=SEQUENTIAL, norm=norm)
+        cells.set_rasterized(True)
+        cells.sticky_edges.x[:] = cells.sticky_edges.y[:] = []
+        axes.autoscale()
         r = within[*row.id, measure.density.model, measure.surface]
         axes.set_title(f"{measure.surface} surface: r = {r:+.2f}".replace("-", "−"))
     for axes, density in zip(grid[:, 0], densities, strict=True):

@@ -42,7 +42,10 @@ def result_figure(
     if kind == "values":
         return values_figure(result, by, place)
     near = place.pop("near", None) if support == "volume" and kind != "scales" else None
-    if stray := [*place, *(["by"] if by else [])]:
+    unused = {"by": by}
+    if support == "volume" or kind == "scales":
+        unused |= {"surface": surface, "views": views}
+    if stray := [*place, *(name for name, value in unused.items() if value is not None)]:
         raise InputError(f"The {kind!r} figure has no option {listing(stray)}. Leave it out.")
     if kind == "scales":
         return _scales(result, max_p)
@@ -92,6 +95,8 @@ def _slices(result: Result, paint: Paint, title: str, note: str, near: Any, mark
         meshes = [(each, mesh.faces) for mesh in spheres for each in mesh.anatomy.values()]
     slicer = Slicer(support.grid.affine, support.coordinates, result.mean["volume"], meshes)
     low, high = slicer.box
+    if np.any((centre < low) | (centre > high)):
+        raise InputError(f"near={near} lies outside the map; see result.peaks() for places in it.")
     x, y, z = high - low
     note += " Grey: the mean over the scans." if paint.shown else ""
     note += " Thin lines: the template's white and pial surfaces." if meshes else ""

@@ -11,6 +11,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import pandas as pd
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from morpho.errors import MorphoError
@@ -73,10 +74,11 @@ def picture(draw: Callable[[], Figure], text: str, code: str) -> Picture:
         figure = draw()
     except MorphoError as error:
         return Picture("", 0, f"{text} This figure could not be drawn: {error}", code)
-    stream = io.BytesIO()
+    canvas, stream = FigureCanvasAgg(figure), io.BytesIO()
+    figure.set_dpi(_DPI)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's text shows them
-        figure.savefig(stream, format="webp", dpi=_DPI, pil_kwargs={"quality": 92, "method": 1})
+        canvas.print_webp(stream, pil_kwargs={"quality": 92, "method": 0})  # savefig draws twice
     source = "data:image/webp;base64," + base64.b64encode(stream.getvalue()).decode()
     return Picture(source, round(figure.get_figwidth() * _CSS_PIXELS), text, code)
 

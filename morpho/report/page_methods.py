@@ -14,6 +14,7 @@ from morpho.modelling.template import PROCRUSTES
 from morpho.report.page_blocks import Table, counted, grouped, joined, table
 from morpho.report.page_cohort import Block
 from morpho.report.page_results import Answer
+from morpho.report.style import TIE
 from morpho.results.composite import Comparison, Correlation
 from morpho.results.result import Result
 from morpho.results.sentences import capitalised
@@ -200,9 +201,10 @@ def provenance(answers: Sequence[Answer], stored: pd.DataFrame) -> list[Table]:
     numbers = {answer.id: str(number) for number, answer in enumerate(answers, 1)}
     results = stored.assign(
         result=stored["id"].map(numbers).fillna(""),
-        created=stored["created"].dt.strftime("%Y-%m-%d %H:%M"),
+        created=stored["created"].dt.strftime(f"%Y-%m-%d{TIE}%H:%M"),
     )
-    columns = {name: (name, "") for name in ("result", "id", "measure", "formula", "correction")}
+    differing = [name for name in ("formula", "correction") if stored[name].nunique() > 1]
+    columns = {name: (name, "") for name in ("result", "id", "measure", *differing)}
     columns |= {"scans": ("scans", ",d"), "created": ("made (UTC)", "")}
     columns |= {"status": ("status", ""), "reason": ("reason", "")}
     note = "cohort.result(id) opens one; its provenance and scans give every setting and input."

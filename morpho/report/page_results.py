@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from morpho.atlas import Atlas
@@ -20,18 +21,28 @@ from morpho.results.result import Result
 
 Answer = Result | Comparison | Correlation
 
+_OPPOSITES = {
+    "{} is greater in ": "{} is smaller in ",
+    "{} is smaller in ": "{} is greater in ",
+    "{} increases with ": "{} decreases with ",
+    "{} decreases with ": "{} increases with ",
+    "{} rises with ": "{} falls with ",
+    "the slope of {} on years is more positive ": "the slope of {} on years is more negative ",
+    "the slope of {} on years is more negative ": "the slope of {} on years is more positive ",
+}
 _MOST_ROWS = 30
 _MOST_SCANS = 1000  # whose maps are evaluated again, for the figure of their values
 
 
 @dataclass
 class Section:
-    """``findings`` open the report, and ``remarks`` say how to read them."""
+    """The report opens with ``claims`` in words, ``findings`` in numbers, and ``remarks``."""
 
     number: int
     status: str
     reason: str
     title: str = ""
+    claims: list[str] = field(default_factory=list)
     findings: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -65,6 +76,7 @@ def _result(made: Section, result: Result, atlas: Atlas | None) -> None:
     kind, meta = result._support.kind, result._meta
     made.title, made.warnings = heading(result), result.warnings
     made.findings = [sentences.finding(result)]
+    made.claims = _claims(result)
     made.remarks = [result.direction, *sentences.of_scales(result)]
     if kind == "scalar":
         made.draw(result, "values", "Each scan's value.")
@@ -73,7 +85,7 @@ def _result(made: Section, result: Result, atlas: Atlas | None) -> None:
 
     peaks, clusters = _places(result, atlas)
     if "region" in peaks and len(peaks) and peaks["region"].iloc[0]:
-        made.findings.append(f"It lies in the atlas's region {peaks['region'].iloc[0]}.")
+        made.findings.append(f"That point lies in the atlas's region {peaks['region'].iloc[0]}.")
     made.draw(result, "stat", f"The {result.statistic} map.")
     if kind == "volume":
         made.draw(result, "mean", "The mean over the scans.")
@@ -93,6 +105,24 @@ def _result(made: Section, result: Result, atlas: Atlas | None) -> None:
         caption = "Significant peaks" if found.any() else "The strongest peaks; none is significant"
         listed = peaks[found] if found.any() else peaks
         made.tables.append(table(caption, listed, columns, _MOST_ROWS, where))
+
+
+def _claims(result: Result) -> list[str]:
+    """What the significant points show, for each sign whose wording is certain."""
+    signs = np.sign(result._field.stat[result._p_corrected <= LEVEL])
+    scalar, label = result._support.kind == "scalar", result._meta["label"]
+    claim = result.direction.partition(" values mean that ")[2]
+    if not claim or (result.correction == "none" and not scalar):
+        return []
+    if not signs.size and not np.any(result.trajectory["p"].astype(float) <= LEVEL):
+        return ["No significant effect was found. That does not show that there is none."]
+    claims = [claim] if (signs > 0).any() else []
+    for words, opposite in _OPPOSITES.items():
+        if (signs < 0).any() and claim.startswith(start := words.format(label)):
+            claims.append(opposite.format(label) + claim.removeprefix(start))
+    leads = [""] if scalar else ["in places, ", "elsewhere, "]
+    claims = [each.partition(". This density")[0].removesuffix(".") + "." for each in claims]
+    return [sentences.capitalised(lead + each) for lead, each in zip(leads, claims, strict=False)]
 
 
 def _is_quick(spec: Any) -> bool:

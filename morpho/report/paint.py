@@ -79,6 +79,12 @@ def heading(result: Result) -> str:
     return f"{capitalised(label)} · {result.contrast}"
 
 
+def short_label(result: Result) -> str:
+    """The measure's name, where it fits beside a colour bar."""
+    label = result._meta["label"].removeprefix("the ").partition(" (")[0]
+    return label if len(label) <= 24 else "value"
+
+
 def p_name(result: Result) -> str:
     return "uncorrected p" if result.correction == "none" else "corrected p"
 
@@ -185,7 +191,9 @@ def range_paint(values: Mapping[str, Floats], label: str, limit: float | None = 
 
 def _mean(result: Result, limit: float | None) -> Paint:
     meta = result._meta
-    paint = range_paint(result.mean, with_units("mean", meta["units"]), limit)
+    paint = range_paint(
+        result.mean, with_units(f"mean {short_label(result)}", meta["units"]), limit
+    )
     first = " of the first component" if has_components(result) else ""
     return replace(paint, note=f"The mean{first} over the study's {meta['n_scans']:,} scans.")
 

@@ -113,7 +113,7 @@ def render(
     image[covered, :3] = np.minimum(255 * colours * light[:, None], 255)
     if outlined is not None:
         inside = seen[..., 4] >= 0.5
-        image[binary_dilation(inside, iterations=max(size // 250, 1)) & ~inside & covered] = 0
+        image[binary_dilation(inside, iterations=max(size // 190, 1)) & ~inside & covered] = 0
     image[..., 3] = covered * np.uint8(255)
     return image
 

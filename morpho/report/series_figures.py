@@ -12,6 +12,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from morpho.errors import InputError, require_choice
+from morpho.harmonics.kernel import kernel_fwhm
 from morpho.mesh.icosphere import icosphere
 from morpho.report.paint import range_paint
 from morpho.report.render import VIEWS, camera, render
@@ -129,9 +130,8 @@ def _degrees(views: Sequence[WFSRepresentation]) -> Figure:
 
 
 def _kernels(views: Sequence[WFSRepresentation]) -> Figure:
-    first = views[0]
     note = "On the unit sphere. Cutting the series at a degree widens the kernel and makes it ring."
-    figure = new_figure(2.5, WIDTH, "The smoothing kernel", note)
+    figure = new_figure(2.5 + 0.14 * len(views), WIDTH, "The smoothing kernel", note)
     shape, width = figure.subplots(1, 2)
     reach = min(2.5 * max(series.fwhm for series in views), np.pi)
     angles = np.linspace(-reach, reach, 801)
@@ -143,12 +143,14 @@ def _kernels(views: Sequence[WFSRepresentation]) -> Figure:
         if series.bandwidth:
             width.plot(series.bandwidth, series.fwhm, "o", color=colour, markersize=5, zorder=3)
     shape.axhline(0, color=GREY, linewidth=0.5, zorder=0)
-    shape.set(xlabel="angle from the centre (radians)", ylabel="kernel, relative to its peak")
+    shape.set(xlabel="angle from the centre (radians)", ylabel="kernel / its peak")
     shape.legend(loc="lower left", bbox_to_anchor=(0, 1))
     own = [series.bandwidth for series in views if series.bandwidth]
     grid = np.geomspace(min([1e-5, *own]), max([0.03, *own]), 25)
-    cut = [first.smooth(each, first.degree).fwhm for each in grid]
-    width.plot(grid, cut, color="black", linewidth=1, label=f"cut at degree {first.degree}")
+    for degree, i in {series.degree: i for i, series in enumerate(views)}.items():
+        cut = [kernel_fwhm(each, degree) for each in grid]
+        colour, line = COLOURS[i % len(COLOURS)], _LINES[i % len(_LINES)]
+        width.plot(grid, cut, line, color=colour, linewidth=1, label=f"cut at degree {degree}")
     width.plot(grid, 4 * np.sqrt(np.log(2) * grid), ":", color=GREY, label="not cut (Gaussian)")
     width.set(xlabel="bandwidth", ylabel="FWHM (radians)", xscale="log", ylim=(0, None))
     width.legend()

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from scipy.ndimage import map_coordinates
 
@@ -16,7 +15,7 @@ from morpho.arrays import Floats, Ints
 from morpho.report.paint import Paint
 
 _MARGIN = 4.0  # mm around the search region
-_PIXELS = 420  # along the longest side
+_PIXELS = 360  # along the longest side
 _UNDERLAY = LinearSegmentedColormap.from_list("underlay", ["#f0f0f0", "#9a9a9a"])
 _ENDS = ("LR", "PA")  # of the x and y axes
 
@@ -61,22 +60,28 @@ class Slicer:
         drawn = np.isfinite(values)
         image[drawn] = paint.cmap(paint.norm(values[drawn]), bytes=True)
         axes.imshow(image, interpolation="antialiased", **place)
-        lines = [each for mesh in self.meshes for each in mesh_section(*mesh, normal, at)]
-        axes.add_collection(LineCollection(lines, colors="#333333", linewidths=0.2), autolim=False)
+        for mesh in self.meshes:
+            segments = mesh_section(*mesh, normal, at)
+            broken = np.pad(segments, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan)
+            axes.plot(*broken.reshape(-1, 2).T, color="#333333", linewidth=0.2, snap=False)
         if paint.outlined is not None and (inside := cut(paint.outlined["volume"], 0)).any():
             axes.contour(inside, [0.5], colors="black", linewidths=0.6, **place)
-        axes.set(xticks=[], yticks=[], xlim=extent[:2], ylim=extent[2:])
-        axes.spines[:].set_visible(False)
+        spare = ((high - low)[1:].max() - (high - low)[up]) / 2  # so that titles line up
+        axes.set(xlim=extent[:2], ylim=(low[up] - spare, high[up] + spare))
+        axes.set_axis_off()
         axes.set_title(f"{'xyz'[normal]} = {round(at)} mm".replace("-", "−"), pad=2, size=7.5)
-        for x, end, side in zip((0.01, 0.99), _ENDS[across], ("left", "right"), strict=True):
-            axes.text(x, 0.99, end, transform=axes.transAxes, ha=side, va="top", size=7)
+        edges = axes.get_yaxis_transform()
+        for x, end, side in zip((0.03, 0.97), _ENDS[across], ("left", "right"), strict=True):
+            axes.text(x, high[up], end, transform=edges, ha=side, va="top", size=7)
 
 
 def mesh_section(vertices: Floats, faces: Ints, normal: int, at: float) -> Floats:
     """(n, 2, 2) line segments where a plane cuts a mesh, in the two other coordinates."""
     heights = vertices[:, normal] - at
-    above = (heights > 0)[faces]
-    crossing = above != above[:, [1, 2, 0]]  # in each triangle, no edge or two
+    signs = (heights > 0).view(np.uint8)
+    faces = faces[(signs[faces[:, 0]] + signs[faces[:, 1]] + signs[faces[:, 2]]) % 3 > 0]
+    above = signs[faces]
+    crossing = above != above[:, [1, 2, 0]]  # two edges of each triangle
     start, end = faces[crossing], faces[:, [1, 2, 0]][crossing]
     share = (heights[start] / (heights[start] - heights[end]))[:, None]
     points = (1 - share) * vertices[start] + share * vertices[end]

@@ -19,6 +19,7 @@ from morpho.arrays import Floats
 
 WIDTH = 7.2  # inches: a journal's two columns
 DPI = 300
+TIE = "\N{NO-BREAK SPACE}"
 
 # Okabe and Ito's colours, which stay apart under every common colour blindness.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
@@ -27,7 +28,8 @@ GREY = "#666666"
 MARKERS = "os^Dv<>"
 
 SEQUENTIAL = mpl.colormaps["viridis"]
-DIVERGING = mpl.colormaps["RdBu_r"]
+# Without its darkest ends, on which a black outline would be lost.
+DIVERGING = ListedColormap(mpl.colormaps["RdBu_r"](np.linspace(0.06, 0.94, 255)))
 # For maps drawn over grey anatomy: saturated at the threshold, and brighter beyond it.
 WARM = ListedColormap(mpl.colormaps["YlOrRd_r"](np.linspace(0.12, 0.82, 128)))
 COOL = ListedColormap(mpl.colormaps["YlGnBu_r"](np.linspace(0.12, 0.66, 128)))
@@ -94,7 +96,8 @@ def new_figure(height: float, width: float = WIDTH, title: str = "", note: str =
 
     Call it from a function that is `styled`. Both texts are made `plain` here.
     """
-    title, note = plain(title, int(11.5 * width)), plain(note, int(18 * width))
+    title = plain(title, int(11.5 * width))
+    note = "\n".join(plain(paragraph, int(18 * width)) for paragraph in note.split("\n"))
     lines = len(title.splitlines()) * 0.18 + len(note.splitlines()) * 0.12
     figure = PrintFigure((width, height + lines), layout="constrained", facecolor="white")
     FigureCanvasAgg(figure)
@@ -107,9 +110,11 @@ def new_figure(height: float, width: float = WIDTH, title: str = "", note: str =
 
 def plain(text: object, width: int | None = None) -> str:
     """Text that matplotlib will not read as mathematics, wrapped to ``width`` characters."""
-    printable = "".join(each if each.isprintable() else " " for each in str(text))
+    printable = "".join(c if c.isprintable() or c == TIE else " " for c in str(text))
     if width:
-        printable = textwrap.fill(printable, width, max_lines=6, placeholder=" …")
+        printable = textwrap.fill(
+            printable, width, max_lines=7, placeholder=" …", break_on_hyphens=False
+        )
     return printable.replace("$", r"\$")
 
 
@@ -123,4 +128,4 @@ def show_image(axes: Axes, image: Floats, title: str = "") -> None:
     axes.set(xticks=[], yticks=[])
     axes.spines[:].set_visible(False)
     if title:
-        axes.set_title(plain(title), pad=2)
+        axes.set_title(plain(title), pad=3)

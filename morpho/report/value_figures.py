@@ -16,7 +16,7 @@ from morpho.errors import InputError, listing, require_choice
 from morpho.measures.joint import Joint
 from morpho.measures.names import from_spec
 from morpho.report.paint import p_name
-from morpho.report.style import COLOURS, GREY, MARKERS, WIDTH, new_figure, plain, with_units
+from morpho.report.style import COLOURS, GREY, MARKERS, TIE, WIDTH, new_figure, plain, with_units
 from morpho.results.sentences import capitalised
 from morpho.stats.design_factors import level_label
 
@@ -88,7 +88,7 @@ def _described(result: Result, place: dict[str, Any]) -> tuple[str, list[str]]:
     """The title and the notes."""
     label = capitalised(result._meta["label"].removeprefix("the combination of "))
     given = {name: value for name, value in place.items() if value is not None}
-    chosen = "The test chose this place, so the effect looks larger here than it is."
+    chosen = "The test chose this place, which tends to overstate the effect."
     if "cluster" in given:
         return f"{label}: mean of cluster {given['cluster']}", [chosen]
     if "region" in given:
@@ -99,14 +99,15 @@ def _described(result: Result, place: dict[str, Any]) -> tuple[str, list[str]]:
         return f"{label} near {_point(given['near'])}", []
     peak = result.peaks().iloc[given.get("peak", 0)]
     test = f"{result.statistic} = {peak['stat']:.2f}, {p_name(result)} = {peak['p_corrected']:.2g}."
+    test = test.replace("= -", "= −").replace(" = ", f"{TIE}={TIE}")
     if peak["part"] == "scan":
         return label, [f"Test of {result.contrast}: {test}"]
-    side = f"{peak['part']} " if peak["part"] in ("left", "right") else ""
+    side = f"{peak['part']}{TIE}" if peak["part"] in ("left", "right") else ""
     return f"{label} at the peak, {side}{_point(peak[['x', 'y', 'z']])}", [f"Here {test}", chosen]
 
 
 def _point(coordinates: Any) -> str:
-    return f"({', '.join(str(round(each)) for each in coordinates)})".replace("-", "−")
+    return f"({f',{TIE}'.join(str(round(each)) for each in coordinates)})".replace("-", "−")
 
 
 def is_continuous(column: pd.Series) -> bool:

@@ -10,15 +10,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import Colormap
+from nibabel import Nifti1Image
 
 from morpho.archive.keys import digest
-from morpho.io.writers import nifti_image
 from morpho.keeping.queries import LEVEL
 from morpho.report.brains import Brain
 from morpho.report.paint import p_name, statistic_name
-from morpho.report.style import COOL, WARM
+from morpho.report.style import DIVERGING
 from morpho.results.result import Result
+from morpho.stats.tails import toward
 
 LEVELS = (0.1, LEVEL, 0.01, 0.005, 0.001)
 _STEPS = 32_000  # of a 16-bit integer, from zero to the largest value
@@ -48,12 +48,12 @@ def viewer_data(results: Sequence[tuple[str, Result]]) -> dict[str, Any] | None:
     maps = [_map(name, r, arrays) for name, r in results if r._support.kind != "scalar"]
     if not maps:
         return None
-    colours = {"warm": _ramp(WARM), "cool": _ramp(COOL)}
+    colours = {"warm": _ramp(1), "cool": _ramp(0)}
     return {"maps": maps, "arrays": arrays, "levels": LEVELS, "level": LEVEL, **colours}
 
 
-def _ramp(colours: Colormap) -> list[list[int]]:
-    return colours(np.linspace(0, 1, 64), bytes=True)[:, :3].tolist()
+def _ramp(end: float) -> list[list[int]]:
+    return DIVERGING(np.linspace(0.5, end, 64), bytes=True)[:, :3].tolist()
 
 
 def _map(name: str, result: Result, arrays: _Arrays) -> dict[str, Any]:
@@ -66,6 +66,11 @@ def _map(name: str, result: Result, arrays: _Arrays) -> dict[str, Any]:
     rounded = np.rint(np.clip(np.nan_to_num(stat / top), -1, 1) * _STEPS)
     ranks = ~np.isnan(stat) * (1 + sum(result._p_corrected <= level for level in LEVELS))
     stats, ranks = support.spread(rounded, 0), support.spread(ranks, 0)
+    strongest = np.nanargmax(toward(stat, result.tail))
+    peak = support.coordinates[strongest]
+    right = support.parts[strongest] == "right" or (
+        support.parts[strongest] != "left" and peak[0] > 0
+    )
     parts = {
         part: {
             "stat": arrays.add(stats[part].ravel("F"), "int16"),
@@ -83,9 +88,11 @@ def _map(name: str, result: Result, arrays: _Arrays) -> dict[str, Any]:
         "top": top,
         "step": top / _STEPS,
         "parts": parts,
+        "peak": peak.tolist(),
+        "view": "right" if right else "left",
     }
     if support.kind == "volume":
-        return described | _volume(result, arrays)
+        return described | {"underlay": arrays.add(_underlay(result), "uint8")}
     meshes = support.space.spheres
     brains = [Brain.of(meshes, surface) for surface in (None, "middle")]
     for part, mesh in meshes.items():
@@ -107,15 +114,10 @@ def _shapes(brain: Brain, arrays: _Arrays) -> dict[str, Any]:
     }
 
 
-def _volume(result: Result, arrays: _Arrays) -> dict[str, Any]:
-    """The mean as a NIfTI file of bytes, and the strongest point."""
+def _underlay(result: Result) -> Any:
+    """The bytes of a NIfTI file that holds the mean from 1 to 255, and 0 outside the region."""
     mean = result.mean["volume"]
     low, span = np.nanmin(mean), np.nanmax(mean) - np.nanmin(mean)
-    shades = np.nan_to_num(1 + 254 * (mean - low) / (span or 1))
-    image = nifti_image(np.rint(shades), result._support.grid.affine)
-    image = type(image)(np.asarray(image.dataobj, np.uint8), None, image.header, dtype=np.uint8)
-    strongest = np.nanargmax(np.abs(result._field.stat))
-    return {
-        "underlay": arrays.add(np.frombuffer(image.to_bytes(), np.uint8), "uint8"),
-        "peak": result._support.coordinates[strongest].tolist(),
-    }
+    shades = np.nan_to_num(1 + 254 * (mean - low) / (span or 1)).astype(np.uint8)
+    image = Nifti1Image(shades, result._support.grid.affine)
+    return np.frombuffer(image.to_bytes(), np.uint8)

@@ -7,7 +7,7 @@ const VIEWS = {
   left: [90, 0], right: [270, 0], dorsal: [0, 90], ventral: [180, -90],
   anterior: [180, 0], posterior: [0, 0],
 };
-const UNCOLOURED = [200, 200, 200];
+const UNCOLOURED = [190, 190, 190];
 const unpacked = new Map();
 let viewer;
 let painters = []; // one for each part on show; it colours the part and counts its points
@@ -23,6 +23,7 @@ function array(key) {
 }
 
 const current = () => data.maps[$("map").value];
+const turn = () => viewer.setRenderAzimuthElevation(...VIEWS[$("view").value]);
 const number = (value) => String(Number(value.toPrecision(3))).replace("-", "−");
 
 function offer(id, options, preferred) {
@@ -60,7 +61,7 @@ async function addSurface(map, name) {
   const vertices = Float32Array.from(steps, (step) => step / 200);
   const mesh = new niivue.NVMesh(vertices, Uint32Array.from(faces), name, colours, 1, true, viewer.gl);
   viewer.addMesh(mesh);
-  viewer.setMeshShader(mesh.id, "Diffuse");
+  viewer.setMeshShader(mesh.id, "Matte");
   return async () => {
     grey.forEach((shade, i) => colours.fill(shade, 4 * i, 4 * i + 3));
     const counts = await passing(map, part, (i, value) => colours.set(colour(value, map.top), 4 * i));
@@ -108,6 +109,8 @@ async function chooseMap() {
   $("direction").textContent = map.direction;
   const ticks = [map.signed ? number(-map.top) : "0", map.statistic, number(map.top)];
   $("ticks").replaceChildren(...ticks.map((text) => Object.assign(document.createElement("span"), { textContent: text })));
+  $("view").value = map.view;
+  turn();
   await build();
 }
 
@@ -116,7 +119,7 @@ async function build() {
   for (const mesh of [...viewer.meshes]) viewer.removeMesh(mesh);
   for (const volume of [...viewer.volumes]) viewer.removeVolume(volume);
   viewer.opts.isOrientCube = !map.surfaces?.sphere;
-  viewer.volScaleMultiplier = map.surfaces ? 1.5 : 1;
+  viewer.volScaleMultiplier = map.surfaces ? 1.15 : 1.2;
   viewer.setSliceType(map.surfaces ? viewer.sliceTypeRender : viewer.sliceTypeMultiplanar);
   painters = [];
   for (const name of $("part").value ? [$("part").value] : Object.keys(map.parts)) {
@@ -166,9 +169,7 @@ async function start() {
   await viewer.attachToCanvas($("brain"));
   offer("map", data.maps.map((map, i) => [i, map.name]));
   $("map").parentElement.hidden = false;
-  offer("view", Object.keys(VIEWS).map((name) => [name, name]));
-  const turn = () => viewer.setRenderAzimuthElevation(...VIEWS[$("view").value]);
-  turn();
+  offer("view", Object.keys(VIEWS).map((name) => [name]));
   viewer.onAzimuthElevationChange = (azimuth, elevation) => {
     const named = VIEWS[$("view").value] ?? [];
     if (azimuth !== named[0] || elevation !== named[1]) $("view").value = "";
