@@ -138,7 +138,7 @@ class Subject:
 
     def __getitem__(self, visit: str) -> Scan:
         scans = {scan.visit: scan for scan in self.scans}
-        if not (found := match_visits([str(visit)], list(scans))):
+        if not (found := match_visits([str(visit)], list(scans), self.id)):
             message = unknown("visit", visit, scans)
             raise NotFoundError(f"{self.id}: {message} By position, use subject.scans[0].")
         return scans[found[str(visit)]]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gc
 import os
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
@@ -63,6 +64,7 @@ class Archive:
         self._ledger = Ledger()
         self._replayed: int | None = None  # the generation that the ledger shows,
         self._seen = -1  # and its last entry
+        self._listed: tuple[int, dict[str, list[Entry]]] = -1, {}
         self._lock = RLock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -100,8 +102,13 @@ class Archive:
 
     def entries(self, kind: str) -> list[Entry]:
         """The catalog's entries of one kind, oldest first."""
-        with store_errors():
-            return self.store.entries(kind)
+        with self._lock, store_errors():
+            if self._listed[0] != (generation := self.store.generation):
+                by_kind = defaultdict(list)
+                for entry in self.store.entries():
+                    by_kind[entry.kind].append(entry)
+                self._listed = generation, by_kind
+            return list(self._listed[1].get(kind, ()))
 
     def entry(self, key: str) -> Entry:
         with store_errors():

@@ -23,7 +23,8 @@ _SCAN_FIELDS = itemgetter(
 )
 
 
-@dataclass(frozen=True, slots=True)
+# These are never changed. They are not frozen, since that doubles the time to build them.
+@dataclass(slots=True)
 class ScanEntry:
     """What the catalog says of one fitted scan."""
 
@@ -38,7 +39,7 @@ class ScanEntry:
     flags: list[str]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class MapEntry:
     """What the catalog says of one scan's imported map."""
 
@@ -48,7 +49,7 @@ class MapEntry:
     parts: list[str]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Row:
     """The data of one visit of one subject."""
 
@@ -112,6 +113,7 @@ class Ledger:
         self.derived: dict[Any, Any] = {}  # tables made from this state; emptied when it changes
         self.indexes: dict[str, Any] = {}  # of names, which only grow
         self.told: set[str] = set()  # warnings that need not be given again
+        self._shape: tuple[Any, ...] = ()  # the last event's columns and types
 
     @staticmethod
     def erases(entry: Entry) -> bool:
@@ -192,11 +194,13 @@ class Ledger:
 
     def _covariates(self, level: Level, meta: dict[str, Any]) -> None:
         subject, values, columns = level[0], meta["values"], self.columns
-        for column, value in values.items():
+        shape = (*values, *map(type, values.values()))
+        for column, value in () if shape == self._shape else values.items():
             if column not in columns:
                 columns[column], self.sources[column] = None, meta.get("source", "")
             if value is not None:
                 columns[column] = "text" if type(value) is str else "number"
+        self._shape = shape
         stored = self.covariates.setdefault(level, {})
         if meta["origin"] == "correction":
             for column, value in values.items():

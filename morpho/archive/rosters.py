@@ -27,6 +27,8 @@ def to_columns(frame: pd.DataFrame) -> Columns:
 
 
 def _cells(column: pd.Series) -> list[Any]:
+    if column.name in ("subject", "visit"):
+        return column.tolist()
     known = np.isfinite(column) if column.dtype.kind == "f" else column.notna()
     return column.tolist() if known.all() else column.astype(object).where(known, None).tolist()
 

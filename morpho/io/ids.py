@@ -45,14 +45,20 @@ def surely_same(first: str, second: str) -> bool:
     return _PUNCTUATION.sub("", bare[0]) == _PUNCTUATION.sub("", bare[1])
 
 
-def match_visits(given: Sequence[str], known: Sequence[str]) -> dict[str, str]:
-    """As `match_ids`, for visits: ``ses-02``, ``V2``, ``visit 2`` and ``2`` are one."""
-    return _match(given, known, visit_key, "visit")
+def match_visits(given: Sequence[str], known: Sequence[str], subject: str = "") -> dict[str, str]:
+    """As `match_ids`, for visits: ``ses-02``, ``V2``, ``2`` and ``<subject>_ses-2`` are one."""
+    return _match(given, known, visit_key(subject), "visit")
 
 
-def visit_key(text: str) -> str:
-    """What the visits that `match_visits` would match have in common."""
-    return _key(text, _VISIT_PREFIX)
+def visit_key(subject: str) -> Callable[[str], str]:
+    """What those of a subject's visits that `match_visits` would match have in common."""
+    return lambda visit: _key(short_visit(subject, visit), _VISIT_PREFIX)
+
+
+def short_visit(subject: str, visit: str) -> str:
+    """A visit without its subject's ID, with which FreeSurfer's time points often begin."""
+    rest = visit.removeprefix(subject)
+    return rest[1:] if rest != visit and len(rest) > 1 and rest[0] in "_-." else visit
 
 
 def _key(text: str, prefix: re.Pattern[str]) -> str:

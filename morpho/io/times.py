@@ -91,8 +91,13 @@ def years_since_baseline(
             f"{column!r} is missing at some visits of {listing(partial.unique())}. Their years "
             "count from the earliest visit that has it."
         )
-    if frame["subject"].duplicated().any() and not (by_subject.max() > by_subject.min()).any():
-        tell(f"{column!r} is the same at every visit of each subject, so years is 0 throughout.")
+    repeats = pd.DataFrame({"subject": frame["subject"], "time": times}).dropna().duplicated()
+    if repeats.any():
+        tell(
+            f"{column!r} is the same at two visits of "
+            f"{listing(frame['subject'][repeats.index[repeats]].unique())}, so no time passes "
+            "between them. Give each visit its own."
+        )
     return ((times - by_subject.transform("min")) / per_year).rename("years")
 
 

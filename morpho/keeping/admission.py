@@ -56,7 +56,7 @@ class Admission:
                         "person, exclude one and add its scans under the other"
                     )
                     self._noted[text][f"{other} and {subject}"] = None
-        visits = lenient_matches([visit], ledger.visits.get(subject, ()), visit_key)
+        visits = lenient_matches([visit], ledger.visits.get(subject, ()), visit_key(subject))
         return subject, visits.get(visit, visit)
 
     def _check_new(self, scan: ScanId, aliases: Sequence[str]) -> None:

@@ -168,7 +168,7 @@ class _Waiting:
         alike = [name for each in given for name in self._names.get(id_key(each), ())]
         subjects = lenient_matches(given, [*alike, *(given.keys() & self._visits.keys())])
         visits = {
-            name: lenient_matches(given[name], self._visits[known], visit_key)
+            name: lenient_matches(given[name], self._visits[known], visit_key(known))
             for name, known in subjects.items()
         }
         return {

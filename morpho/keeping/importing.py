@@ -134,7 +134,9 @@ def rehearse(jobs: Sequence[Job], report: ImportReport) -> None:
 def _require_spheres(files: ScanFiles, options: FitOptions) -> None:
     absent = [part for part in files.parts if f"{part}/sphere" not in files.files]
     if absent and not options.register:
-        why = listing(note for note in files.notes if "sphere" in note or "missing" in note)
+        why = listing(
+            note for note in files.notes if " no sphere " in note or note.endswith("is missing")
+        )
         raise InputError(
             f"the {absent[0]} hemisphere has no registered sphere{f' ({why})' * bool(why)}. Finish "
             "the surface pipeline, or have morpho compute one with register=True (--register)."

@@ -105,7 +105,9 @@ def _visits_of(ledger: Ledger, subject: str, given: list[str], lenient: bool) ->
         return {given[0]: ""}
     try:
         matched = (
-            lenient_matches(given, known, visit_key) if lenient else match_visits(given, known)
+            lenient_matches(given, known, visit_key(subject))
+            if lenient
+            else match_visits(given, known, subject)
         )
     except InputError as error:
         raise InputError(f"{subject}: {error}") from error
@@ -133,7 +135,7 @@ def find(ledger: Ledger, subject: object, visit: object = None) -> Level:
 
 
 def _find_visit(subject: str, visit: object, visits: Sequence[str]) -> str:
-    if found := match_visits([str(visit)], visits):
+    if found := match_visits([str(visit)], visits, subject):
         return found[str(visit)]
     if list(visits) == [""]:
         raise NotFoundError(f"{subject} has one scan, whose visit has no name. Give no visit.")

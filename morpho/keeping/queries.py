@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -160,6 +161,8 @@ def _with_status(archive: Archive, wanted: Filter) -> list[tuple[Entry, str, str
 
 def statuses(archive: Archive, studies: set[str]) -> dict[str, tuple[str, str]]:
     """By result, "current", "stale" or "superseded" (another answers the same), and why."""
+    if not studies:
+        return {}
     ledger, definitions = archive.ledger(), latest_definitions(archive)
     rivals, reasons = defaultdict(list), {}
     for entry in archive.entries("result"):
@@ -220,24 +223,29 @@ def _today(ledger: Ledger, request: dict[str, Any]) -> tuple[Sample, Columns]:
 def _differences(then: Columns, now: Columns, dropped: Columns, gone: set[str]) -> list[str]:
     if then == now:
         return []
-    before, after, why = (
-        {scan: i for i, scan in enumerate(zip(each["subject"], each["visit"], strict=True))}
-        for each in (then, now, dropped)
-    )
-    changes, kept = defaultdict(list), []
-    for scan, i in before.items():
-        if scan[0] in gone:
-            continue
-        if scan in after:
-            kept.append((scan, i, after[scan]))
-        else:
-            reason = dropped["reason"][why[scan]] if scan in why else "no longer selected"
-            changes["excluded" if reason.startswith("excluded") else reason].append(label(*scan))
+    changes, before, after = defaultdict(list), _scans(then), _scans(now)
+    places: Sequence[int | None] = range(len(before))
+    if before != after:
+        place = {scan: j for j, scan in enumerate(after)}
+        why = dict(zip(_scans(dropped), dropped["reason"], strict=True))
+        places = [place.pop(scan, None) for scan in before]
+        for scan, j in zip(before, places, strict=True):
+            if j is None and scan[0] not in gone:
+                reason = why.get(scan, "no longer selected")
+                changes["excluded" if reason.startswith("excluded") else reason].append(scan)
+        if place:
+            changes["scans added"] = list(place)
     for name in then.keys() & now.keys() - {"subject", "visit"}:
-        old, new = then[name], now[name]
-        if differing := [label(*scan) for scan, i, j in kept if old[i] != new[j]]:
-            what = "scan" if name == SURFACES else name.removeprefix(MAPS)
-            changes[f"{what} {'replaced' if name.startswith('@') else 'changed'}"] += differing
-    if added := [label(*scan) for scan in after if scan not in before]:
-        changes["scans added"] = added
-    return [f"{what}: {listing(names, 5)}" for what, names in sorted(changes.items())]
+        new = now[name]
+        for scan, value, j in zip(before, then[name], places, strict=True):
+            if j is not None and value != new[j] and scan[0] not in gone:
+                what = "scan" if name == SURFACES else name.removeprefix(MAPS)
+                changes[f"{what} {'replaced' if name.startswith('@') else 'changed'}"].append(scan)
+    return [
+        f"{what}: {listing((label(*scan) for scan in scans), 5)}"
+        for what, scans in sorted(changes.items())
+    ]
+
+
+def _scans(columns: Columns) -> list[tuple[str, str]]:
+    return list(zip(columns["subject"], columns["visit"], strict=True))

@@ -15,7 +15,7 @@ import pandas as pd
 
 from morpho.archive.ledger import Ledger, Row
 from morpho.archive.rosters import Columns, to_columns
-from morpho.errors import DesignError, unknown
+from morpho.errors import DesignError, StoreError, unknown
 from morpho.keeping.table import selected, warn_of_time
 
 SURFACES = "@surfaces"  # roster columns that hold digests of data start with "@"
@@ -44,7 +44,10 @@ class Request:
         fields: dict[str, Any] = {
             k: tuple(v) if isinstance(v, list) else v for k, v in data.items()
         }
-        return cls(**fields)
+        try:
+            return cls(**fields)
+        except TypeError as error:
+            raise StoreError(f"A stored result is too new; upgrade morpho. ({error})") from error
 
 
 @dataclass(frozen=True)

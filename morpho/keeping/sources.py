@@ -46,7 +46,8 @@ def read_scan(files: ScanFiles, hashes: dict[str, str], stamp: str) -> Incoming:
                 white = Surface(arrays.white, arrays.faces, arrays.sphere)
             surfaces = {"white": white, "pial": white._with_vertices(arrays.pial)}
         except InputError as error:
-            roles = [f"{part}/{role}" for role in ("white", "pial", "sphere")]
+            blamed = ("sphere",) if "sphere" in str(error) else ("white", "pial")
+            roles = [f"{part}/{role}" for role in blamed]
             names = dict.fromkeys(files.files[role].name for role in roles if role in files.files)
             raise InputError(f"{', '.join(names)}: {error}") from error
         parts[part] = Meshes(surfaces, arrays.cortex)

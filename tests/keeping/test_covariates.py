@@ -122,10 +122,10 @@ def test_a_correction_of_a_visits_value_stays_with_that_visit(cohort):
 @pytest.mark.parametrize(
     ("column", "values"),
     [
-        ("scan_date", ["2024-01-01", "2020-01-01", "1990-05-05", "1990-05-05"]),
-        ("age", [64.5, 60.5, 30, 30]),
-        ("months", [48, 0, 6, 6]),
-        ("days_since_baseline", [1461, 0, 0, 0]),
+        ("scan_date", ["2024-01-01", "2020-01-01", "1990-01-01", "1998-01-01"]),
+        ("age", [64.5, 60.5, 30, 38]),
+        ("months", [48, 0, 6, 102]),
+        ("days_since_baseline", [1461, 0, 0, 2922]),
     ],
 )
 def test_years_come_from_dates_ages_or_times(visits, column, values):
@@ -133,7 +133,7 @@ def test_years_come_from_dates_ages_or_times(visits, column, values):
         visits.add_table(by_visit(column, *values))
     assert cells(visits, "visit", "years")[:2] == [("ses-2", 0), ("ses-1", 4)]
     visits.exclude("a", "ses-2", reason="motion")
-    assert cells(visits, "years") == [(4,), (0,), (0,)]
+    assert cells(visits, "years") == [(4,), (0,), (8,)]
 
 
 def test_time_comes_from_the_stated_column_and_follows_corrections(visits):
@@ -165,6 +165,12 @@ def test_a_doubt_about_time_is_told_once(visits):
         study_of(reopened, formula="years", contrast=None)
     with silence():
         study_of(reopened, formula="years", contrast=None)
+
+
+def test_visits_that_inherit_one_age_are_doubted(visits):
+    visits.add_table(table("subject age", ("a", 60), ("b", 30)))
+    with pytest.warns(MorphoWarning, match="'age' is the same at two visits of 'b'"):
+        visits.add_table(table("subject visit age", ("a", 2, 62)))
 
 
 def test_a_wide_table_becomes_visits(visits):

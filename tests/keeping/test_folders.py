@@ -218,6 +218,22 @@ def test_freesurfers_longitudinal_runs_become_visits(cohort, tmp_path):
     assert cohort.add(tmp_path / "in/ann_1").changed == ["ann (ann_1)"]  # its cross-sectional run
 
 
+def test_a_time_point_answers_to_its_name_without_the_subjects(cohort, tmp_path):
+    folders.longitudinal_freesurfer(tmp_path / "in", level=2)
+    shutil.rmtree(tmp_path / "in/bob_1.long.bob")
+    cohort.add(
+        tmp_path / "in",
+        table("subject mood_1 mood_2", ("ann", 1, 2), ("bob", 3, 4)),
+        table_options={"wide": True},
+    )
+    assert cells(cohort, "visit", "mood") == [("ann_1", 1), ("ann_2", 2), ("bob_2", 4)]
+    assert cohort["bob"]["ses-2"].visit == "bob_2"
+    assert cohort.summary()[["visit", "missing_subjects"]].to_numpy().tolist() == [
+        ["1", ["bob"]],
+        ["2", []],
+    ]
+
+
 def test_a_cross_sectional_run_and_its_longitudinal_one_never_both_count(cohort, tmp_path):
     folders.longitudinal_freesurfer(tmp_path / "in", ["ann"], level=2)
     cohort.add(tmp_path / "in/ann_1")
