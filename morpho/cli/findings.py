@@ -87,7 +87,7 @@ def _places(result: morpho.Result, atlas: morpho.Atlas | None) -> None:
     shown = [name for name in wanted if name in table and table[name].notna().any()]
     if result._support.kind == "volume":
         shown.remove("part")
-    if result.statistic == "F" and "effect" in shown:  # a length, perhaps over several units
+    if result.statistic == "F" and "effect" in shown:  # several estimates, and no sign
         shown.remove("effect")
     units = f"; effect: {result.units}" if result.units and "effect" in shown else ""
     say(f"\n{title} (mm in {result.space} space{units}):")
@@ -114,6 +114,9 @@ def _correlation(correlation: morpho.Correlation) -> None:
     for result in list(correlation.across.values())[:1]:
         if terms := result.direction.partition(", adjusted for ")[2].partition(". ")[0]:
             say(f"The correlations across subjects are adjusted for {terms.rstrip('.')}.")
+        for warning in result.warnings:
+            if warning not in correlation.warnings:
+                say(f"Note: {in_commands(warning)}")
     say("\nr within scans:")
     by_model = correlation.within.groupby(["model", "surface"], sort=False)["r"]
     table: pd.DataFrame = by_model.agg(["mean", "std", "min", "max"]).reset_index()

@@ -20,6 +20,7 @@ _CALLS = {
     r"\bregister=True \(--register\)": "--register",
     r"\b(replace|register|wide)=True": r"--\1",
     r"\(ask to replace them\)": "(--replace takes them)",
+    r"rebuild accepting the loss": "give --accept-loss",
     r"\bwhole_blocks=True": "--whole-blocks",
     r"\bday_first=True or False": "--day-first or --month-first",
     r"\bday_first=": "--day-first",

@@ -35,10 +35,12 @@ def verify(store: Store, /, *, rebuild: Flag = False, accept_loss: Flag = False)
     if damages.empty:
         say(f"{store} is intact: every record matches its hash.")
         return 0
-    for damage in damages.itertuples():
-        say(f"Damaged: {damage.kind} {damage.record}, in {damage.file}\n  {damage.problem}")
-        if damage.results:
-            say(f"  Results that depend on it: {listing(damage.results)}")
+    for file, rows in damages.groupby("file", sort=False, dropna=False):
+        say(f"Damaged: {file}")
+        say(f"  Records: {listing(rows['kind'] + ' ' + rows['record'])}")
+        say(f"  Cause: {listing(rows['problem'].unique(), 3)}")
+        if results := dict.fromkeys(key for keys in rows["results"] for key in keys):
+            say(f"  Results that depend on them: {listing(results, len(results))}")
     say(f"{store} has {counted(len(damages), 'damaged record')}; the rest can still be read.")
     say("Restore the named files from a backup.")
     return DAMAGED

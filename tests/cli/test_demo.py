@@ -16,6 +16,7 @@ from morpho.cli.options import Computing, Inference, Series
 from tests.cli.running import refused, run
 
 SMALL = {"groups": {"control": 5, "patient": 5}, "resolution": 3, "thinning": 1.3, "radius": 35}
+SMALL |= {"parts": ["left"]}
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +43,7 @@ def test_the_demo_tells_the_whole_story(shown):
         "1 negative cluster",
         "The optimal scale is",
         "Dice",
-        "The correlations across subjects are adjusted for group and age.",
+        "The correlations across subjects are adjusted for group, age.",
         "Thickness: found.",
     ):
         assert phrase in text
@@ -54,7 +55,7 @@ def test_the_demo_tells_the_whole_story(shown):
 def test_the_verdict_can_be_no(shown):
     cohort = morpho.Cohort.open(shown[0] / "demo.morpho")
     thickness, vbm = (cohort.result(cohort.results("demo", m)["id"][0]) for m in demo.MEASURES)
-    elsewhere = morpho.Simulation(**SMALL, centre=(20, -95, 0))
+    elsewhere = morpho.Simulation(**SMALL, centre=(-20, -95, 0))
     assert demo.thickness_verdict(elsewhere, thickness).startswith("Thickness: not found")
     assert demo.vbm_verdict(elsewhere, vbm).startswith("VBM: not found")
 
