@@ -29,6 +29,7 @@ from morpho.report.style import (
     COLOURS,
     GREY,
     MARKERS,
+    MESH_DPI,
     SEQUENTIAL,
     WIDTH,
     new_figure,
@@ -95,9 +96,11 @@ def _rows_of_views(
     inches = min((WIDTH - 1.3) / sizes[:, 0].sum(), 1.6 / sizes[:, 1].max())
     height = len(rows) * (inches * sizes[:, 1].max() + 0.1) + 0.35
     figure = new_figure(height, max(inches * sizes[:, 0].sum() + 1.3, 5), title, note)
-    axes = figure.subplots(len(rows), len(panels), squeeze=False, width_ratios=sizes[:, 0])
+    axes = figure.subplots(len(rows), len(panels), squeeze=False, width_ratios=list(sizes[:, 0]))
     for i, (name, brain, paint) in enumerate(rows):
-        brain.draw(axes[i], panels, paint, titles=i == 0, size=int(300 * inches * sizes.max()))
+        brain.draw(
+            axes[i], panels, paint, titles=i == 0, size=int(MESH_DPI.get() * inches * sizes.max())
+        )
         axes[i, 0].set_ylabel(plain(name, 16))
     return figure, axes
 
@@ -114,7 +117,7 @@ def correlation_figure(
     return _within(correlation) if kind == "within" else _across(correlation, surface)
 
 
-def _scatter(correlation: Correlation, subject: str | None, visit: str | None) -> Figure:
+def _scatter(correlation: Any, subject: str | None, visit: str | None) -> Figure:
     question, sample = correlation._meta["question"], sample_as_it_was(correlation)
     thickness = from_spec(question["thickness"])
     densities: list[Any] = [from_spec(spec) for spec in question["densities"]]
@@ -151,7 +154,9 @@ def _scatter(correlation: Correlation, subject: str | None, visit: str | None) -
         axes.set_ylabel(f"density ({density.model} model)")
     for axes in grid[-1]:
         axes.set_xlabel(plain(with_units(thickness.label, thickness.units), 30))
-    figure.colorbar(cells, ax=grid, label="points", shrink=0.6, pad=0.02, extend="max")
+    bar = figure.colorbar(cells, ax=grid, shrink=0.6, pad=0.02, extend="max", format="{x:g}")
+    bar.set_label("points")
+    bar.minorticks_off()
     return figure
 
 

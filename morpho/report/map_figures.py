@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 from morpho.errors import InputError, listing, require_choice
 from morpho.report.brains import Brain
 from morpho.report.paint import Paint, check_level, heading, p_name, paint_of
 from morpho.report.slices import Slicer
-from morpho.report.style import BLUE, GREY, ORANGE, WIDTH, new_figure, styled
+from morpho.report.style import BLUE, GREY, MESH_DPI, ORANGE, WIDTH, new_figure, styled
 from morpho.report.value_figures import values_figure
 
 if TYPE_CHECKING:
@@ -42,7 +43,7 @@ def result_figure(
     if kind == "values":
         return values_figure(result, by, place)
     near = place.pop("near", None) if support == "volume" and kind != "scales" else None
-    unused = {"by": by}
+    unused: dict[str, Any] = {"by": by}
     if support == "volume" or kind == "scales":
         unused |= {"surface": surface, "views": views}
     if stray := [*place, *(name for name, value in unused.items() if value is not None)]:
@@ -74,7 +75,12 @@ def _views(brain: Brain, views: Any, paint: Paint, title: str, note: str) -> Fig
     height = rows * (inches * sizes[:, 1].max() + 0.3) + 0.15
     figure = new_figure(height, max(inches * widths.sum() + 1, 5), title, f"{note} {brain.note}")
     axes = figure.subplots(rows, columns, squeeze=False, width_ratios=widths).ravel()
-    brain.draw(list(axes[: len(panels)]), panels, paint, size=int(300 * inches * sizes.max()) + 60)
+    brain.draw(
+        list(axes[: len(panels)]),
+        panels,
+        paint,
+        size=int(1.1 * MESH_DPI.get() * inches * sizes.max()),
+    )
     for unused in axes[len(panels) :]:
         unused.set_axis_off()
     paint.colour_bar(figure, list(axes), shrink=0.95, aspect=12 * rows)
@@ -107,8 +113,10 @@ def _slices(result: Result, paint: Paint, title: str, note: str, near: Any, mark
     heights = [min(6.2 * max(y, z) / (y + 2 * x), 3.0), min(6.9 * y / (_AXIAL * x), 2.0)]
     figure = new_figure(sum(heights) + 0.65, WIDTH, title, note)
     grid = figure.add_gridspec(2, 1, height_ratios=heights)
-    upper = [figure.add_subplot(cell) for cell in grid[0].subgridspec(1, 3, width_ratios=[y, x, x])]
-    lower = [figure.add_subplot(cell) for cell in grid[1].subgridspec(1, _AXIAL)]
+    upper = list(
+        np.ravel(grid[0].subgridspec(1, 3, width_ratios=[y, x, x]).subplots(squeeze=False))
+    )
+    lower = list(np.ravel(grid[1].subgridspec(1, _AXIAL).subplots(squeeze=False)))
     for normal, axes in enumerate(upper):
         slicer.draw(axes, paint, normal, centre[normal])
         if marked:
@@ -129,7 +137,8 @@ def _scales(result: Result, max_p: float) -> Figure:
             "morpho.Density has by default."
         )
     table, name = result.trajectory.astype(float), result.statistic
-    note = f"Scale 0 is affine registration and 1 is full; the dashed line marks the optimal scale, {result.optimal_scale:g}."
+    note = "Scale 0 is affine registration and 1 is full. "
+    note += f"The dashed line marks the optimal scale, {result.optimal_scale:g}."
     if 1 in result.scales:
         note += " At scale 1 all scans coincide, so the statistic is undefined."
     figure = new_figure(2.2, WIDTH, heading(result), f"{note} {result.method}")
@@ -150,6 +159,8 @@ def _scales(result: Result, max_p: float) -> Figure:
     )  # fmt: skip
     chance.set(ylabel=f"least {p_name(result)}", yscale="log")
     chance.set_ylim(top=1.3)
+    chance.yaxis.set_major_formatter("{x:g}")
+    chance.yaxis.set_minor_formatter(NullFormatter())
     for axes in panels:
         axes.axvline(result.optimal_scale, color=GREY, linewidth=0.7, linestyle="--", zorder=0)
         axes.set_xlabel("registration scale")

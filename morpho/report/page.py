@@ -67,13 +67,13 @@ def _contents(study: Study, atlas: Atlas | None) -> dict[str, Any]:
     numbers = {answer.id: number for number, answer in enumerate(answers, 1)}
     states = stored.set_index("id")
     sections = [
-        section(answer, numbers, *states.loc[answer.id, ["status", "reason"]], atlas)
-        for answer in answers
+        section(each, numbers, states["status"][each.id], states["reason"][each.id], atlas)
+        for each in answers
     ]
     maps = [(s.heading, a) for s, a in zip(sections, answers, strict=True) if isinstance(a, Result)]
     maps += [
-        (f"{numbers[answer.id]}. Correlation across subjects, {model} model", result)
-        for answer in answers
+        (f"{own.heading}, across subjects: {model} model, middle surface", result)
+        for own, answer in zip(sections, answers, strict=True)
         if isinstance(answer, Correlation)
         for (model, surface), result in answer.across.items()
         if surface == "middle"

@@ -6,6 +6,7 @@ import base64
 import io
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextvars import copy_context
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -15,8 +16,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from morpho.errors import MorphoError
+from morpho.report.style import MESH_DPI
 
-_DPI = 160
+_DPI, _MESH_DPI = 160, 200
 _CSS_PIXELS = 128  # to an inch of figure, so that its small print reads on a screen
 
 
@@ -64,14 +66,16 @@ def cell(value: Any, style: str = "") -> str:
         return "–"
     if not isinstance(value, Real) or isinstance(value, bool):
         return str(value)
-    text = format(value, style or ("," if isinstance(value, Integral) else ".4g"))
+    text = format(value, style or ("," if isinstance(value, Integral) else ".4g")).rstrip(".")
     return text.lstrip("-") if not text.strip("-0.") else text.replace("-", "−")
 
 
 def picture(draw: Callable[[], Figure], text: str, code: str) -> Picture:
     """A figure inside the page. One that the store cannot supply does not stop the report."""
+    context = copy_context()
+    context.run(MESH_DPI.set, _MESH_DPI)
     try:
-        figure = draw()
+        figure = context.run(draw)
     except MorphoError as error:
         return Picture("", 0, f"{text} This figure could not be drawn: {error}", code)
     canvas, stream = FigureCanvasAgg(figure), io.BytesIO()

@@ -141,7 +141,7 @@ def _variable_rows(name: str, columns: list[pd.Series]) -> list[list[str]]:
 def _spread(column: pd.Series) -> str:
     style = ",.0f" if column.abs().max() >= 1000 else ".3g"
     mean, sd, low, high = (cell(v, style) for v in column.agg(["mean", "std", "min", "max"]))
-    return f"{mean} ± {sd} ({low} to {high})"
+    return f"{mean} ± {sd}\n({low} to {high})"
 
 
 def quality(answers: Sequence[Answer]) -> list[Block]:

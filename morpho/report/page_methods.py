@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import pandas as pd
 
@@ -13,31 +12,13 @@ from morpho.keeping.queries import LEVEL
 from morpho.modelling.template import PROCRUSTES
 from morpho.report.page_blocks import Table, counted, grouped, joined, table
 from morpho.report.page_cohort import Block
+from morpho.report.page_measures import definitions
 from morpho.report.page_results import Answer
+from morpho.report.paint import CORRECTIONS
 from morpho.report.style import TIE
 from morpho.results.composite import Comparison, Correlation
 from morpho.results.result import Result
-from morpho.results.sentences import capitalised
 from morpho.stats.corrections import RANDOM_FIELD, RESAMPLED
-
-_THICKNESS = {
-    "wfs": "the distance between the white and pial series at the same point of the sphere",
-    "paired": "the distance between matching vertices of the white and pial meshes",
-    "closest": "the mean of the two least distances between the white and pial meshes",
-}
-_DISTANCES = "of the distances dᵢ and dₒ to the white and pial surfaces, with ρ² = 3 mm²"
-_DENSITY = {
-    "distance": f"exp(−((dᵢ + dₒ)/2)² / 2ρ²) {_DISTANCES}",
-    "product": f"exp(−(dᵢ² + dₒ²) / 2ρ²) {_DISTANCES}",
-    "fraction": "the share of each voxel that lies between the white and pial surfaces",
-}
-_CHANGE = {
-    "rate": "the least-squares slope over {time}",
-    "percent": "100 times the least-squares slope over {time}, divided by the subject's mean",
-    "log": "100 times the least-squares slope of the logarithm over {time}",
-    "difference": "the second visit less the first",
-}
-_SPACES = {"native": "each scan's own space", "common": "the common space"}
 
 
 def designs(answers: Sequence[Answer]) -> list[Block]:
@@ -48,7 +29,10 @@ def designs(answers: Sequence[Answer]) -> list[Block]:
         it = answers[members[0]]._meta["definition"]
         correction = it["correction"]
         rows = {"formula": it["formula"], "contrast": it["contrast"], "tail": it["tail"]}
-        rows |= {"selection": " and ".join(it["conditions"]), "correction": correction}
+        rows |= {
+            "selection": " and ".join(it["conditions"]),
+            "correction": CORRECTIONS.get(correction, correction),
+        }
         if correction in RESAMPLED:
             rows["permutations"] = f"{it['permutations']:,} (seed {it['seed']})"
         if "cluster" in correction:
@@ -82,7 +66,8 @@ def _surfaces(answer: Answer) -> str | None:
     if frame.template_key is None:
         return None
     template = frame.template
-    chosen = ", the median of the surfaces' own by an F test"
+    automatic = meta["definition"]["degree"] == "auto"
+    chosen = ", the median of the degrees that an F test chose for the surfaces" * automatic
     aligned = (
         "by generalised affine Procrustes analysis"
         if template.space == PROCRUSTES
@@ -92,8 +77,8 @@ def _surfaces(answer: Answer) -> str | None:
         f"Surfaces were analysed with morpho {meta['software'].get('morpho-wfs', '')}. Each was "
         "represented by a weighted Fourier series: spherical harmonics fitted by area-weighted "
         f"least squares, and smoothed by the heat kernel at bandwidth {frame.bandwidth:g}. The "
-        f"series was cut at degree {frame.degree}{chosen * (meta['definition']['degree'] == 'auto')}"
-        f" (kernel FWHM {kernel_fwhm(frame.bandwidth, frame.degree):.3g} radians). Scans were "
+        f"series was cut at degree {frame.degree}{chosen}. The kernel's FWHM was "
+        f"{kernel_fwhm(frame.bandwidth, frame.degree):.3g} radians. Scans were "
         f"aligned {aligned}. The template is the mean of {counted(template.n_subjects, 'subject')}"
         ", each counted once and without regard to group."
     )
@@ -101,7 +86,7 @@ def _surfaces(answer: Answer) -> str | None:
 
 def _result(result: Result) -> Iterator[str]:
     meta, support = result._meta, result._support
-    yield from _measure(meta["spec"], meta["label"])
+    yield from definitions(meta["spec"])
     place = ""
     if support.kind == "volume":
         place = f" at each of {support.n_points:,} voxels"
@@ -123,50 +108,14 @@ def _result(result: Result) -> Iterator[str]:
         )
     if meta["averaged"]:
         yield "Each subject's visits were averaged first."
-    yield result.method
+    if support.kind != "scalar":
+        yield result.method
+    elif "relabellings" in (details := result.details):
+        yield f"The p-value came from {details['relabellings']:,} {details['scheme']}."
 
 
 def _tail(tail: str) -> str:
     return tail if tail == "two-sided" else f"one-sided ({tail})"
-
-
-def _measure(spec: dict[str, Any], label: str = "") -> Iterator[str]:
-    """Sentences that define a measure, after those of the measures inside it."""
-    for value in spec.values():
-        for inner in value if isinstance(value, list) else [value]:
-            if isinstance(inner, dict):
-                yield from _measure(inner)
-    kind, fwhm = spec.get("type"), spec.get("fwhm")
-    smoothed = f", smoothed to {fwhm:g} mm FWHM" if fwhm else ""
-    if kind == "Thickness":
-        yield f"Thickness was {_THICKNESS[spec['method']]}, in {_SPACES[spec['space']]}{smoothed}."
-    elif kind == "Density":
-        scales = [f"{scale:g}" for scale in spec["scales"]]
-        yield (
-            f"Gray matter density ({spec['model']} model) was {_DENSITY[spec['model']]}, on a "
-            f"{spec['voxel_size']:g} mm grid{smoothed}. It was measured at the registration "
-            f"scale{'s' * (len(scales) > 1)} {joined(scales)}, on a line from each scan's affine "
-            "registration (0) to the template (1)."
-        )
-    elif kind == "SampledDensity":
-        yield f"Density was read off each scan's own {spec['surface']} surface."
-    elif kind == "Change":
-        visits = f" (visits {joined(spec['visits'])})" if spec["visits"] else ""
-        yield f"Each subject's change was {_CHANGE[spec['kind']].format(time=spec['time'])}{visits}."
-    elif kind == "Asymmetry":
-        index = "(left − right)/(left + right)" if spec["kind"] == "index" else "left − right"
-        yield f"Asymmetry was {index}, at mirrored points."
-    elif kind == "Maps":
-        floor = spec["threshold"]
-        least = "" if floor is None else f", and tested where their mean is at least {floor:g}"
-        yield f"The maps “{spec['maps']}” were made elsewhere and imported{smoothed}{least}."
-    elif kind == "Outcome":
-        yield f"The outcome was the column “{spec['column']}” of the cohort's table."
-    elif kind != "Joint":
-        fields = {k: v for k, v in spec.items() if k not in ("type", "custom") and v is not None}
-        settings = ", ".join(f"{name}={value!r}" for name, value in fields.items())
-        code = f"morpho.{kind}({settings})" if kind else f"the user's {spec['custom']}({settings})"
-        yield f"{capitalised(label or 'this')} was measured by {code}."
 
 
 def _comparison(comparison: Comparison) -> Iterator[str]:
@@ -183,7 +132,7 @@ def _comparison(comparison: Comparison) -> Iterator[str]:
 def _correlation(correlation: Correlation) -> Iterator[str]:
     question = correlation._meta["question"]
     for spec in (question["thickness"], *question["densities"]):
-        yield from _measure(spec)
+        yield from definitions(spec)
     yield (
         "Density was read off each scan's own inner, middle and outer surface, and correlated "
         "with thickness over the points of its cortex, weighted by area."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -51,7 +52,8 @@ class Section:
 
     @property
     def heading(self) -> str:
-        return f"{self.number}. {self.title}"
+        state = "" if self.status == "current" else f" ({self.status})"
+        return f"{self.number}. {self.title}{state}"
 
     def draw(self, answer: Answer, kind: str, text: str) -> None:
         code = f'cohort.result("{answer.id}").plot("{kind}")'
@@ -75,14 +77,17 @@ def section(
 def _result(made: Section, result: Result, atlas: Atlas | None) -> None:
     kind, meta = result._support.kind, result._meta
     made.title, made.warnings = heading(result), result.warnings
-    made.findings = [sentences.finding(result)]
-    made.claims = _claims(result)
+    made.claims, made.findings = _claims(result), [sentences.finding(result)]
     made.remarks = [result.direction, *sentences.of_scales(result)]
-    if kind == "scalar":
+    if kind == "scalar":  # one test has nothing to be corrected for
+        made.findings = [re.sub(", (un)?corrected p = ", ", p = ", made.findings[0])]
+        made.warnings = [each for each in made.warnings if "are not corrected" not in each]
         made.draw(result, "values", "Each scan's value.")
         made.tables.append(table("The test", result.peaks(), _point_columns(result)))
         return
 
+    named = f"{sentences.capitalised(meta['label'])}: "  # as the heading has said
+    made.findings = [sentences.capitalised(made.findings[0].removeprefix(named))]
     peaks, clusters = _places(result, atlas)
     if "region" in peaks and len(peaks) and peaks["region"].iloc[0]:
         made.findings.append(f"That point lies in the atlas's region {peaks['region'].iloc[0]}.")
@@ -102,7 +107,9 @@ def _result(made: Section, result: Result, atlas: Atlas | None) -> None:
         made.tables.append(table(caption, clusters, front | columns, _MOST_ROWS, where))
     if len(peaks):
         found = peaks["p_corrected"] <= LEVEL
-        caption = "Significant peaks" if found.any() else "The strongest peaks; none is significant"
+        caption = (
+            "Peaks of those clusters" if found.any() else "The strongest peaks; none is significant"
+        )
         listed = peaks[found] if found.any() else peaks
         made.tables.append(table(caption, listed, columns, _MOST_ROWS, where))
 
@@ -120,6 +127,11 @@ def _claims(result: Result) -> list[str]:
     for words, opposite in _OPPOSITES.items():
         if (signs < 0).any() and claim.startswith(start := words.format(label)):
             claims.append(opposite.format(label) + claim.removeprefix(start))
+    if result._meta["spec"].get("type") == "Change":  # a "smaller" rate would read as a slower one
+        for size, sign in [("greater", "positive"), ("smaller", "negative")]:
+            claims = [
+                c.replace(f"{label} is {size} in", f"{label} is more {sign} in") for c in claims
+            ]
     leads = [""] if scalar else ["in places, ", "elsewhere, "]
     claims = [each.partition(". This density")[0].removesuffix(".") + "." for each in claims]
     return [sentences.capitalised(lead + each) for lead, each in zip(leads, claims, strict=False)]
@@ -140,16 +152,19 @@ def _places(result: Result, atlas: Atlas | None) -> tuple[pd.DataFrame, pd.DataF
 
 def _point_columns(result: Result) -> dict[str, tuple[str, str]]:
     sides = {"left", "right"} & result._support.masks.keys()
-    corrected = result.correction != "none"
+    corrected = result.correction != "none" and result._support.kind != "scalar"
+    effect = {"effect": (effect_name(result), "#.3g"), "se": ("standard error", "#.2g")}
     return {
         **({"part": ("side", "")} if sides else {}),
         "region": ("region", ""),
         **{axis: (axis, ".0f") for axis in "xyz"},
         "stat": (statistic_name(result), ".2f"),
-        "effect": (effect_name(result), "#.3g"),
-        "se": ("standard error", "#.2g"),
+        **({} if result.statistic == "F" else effect),
         **({"p": ("uncorrected p", ".2g")} if corrected else {}),
-        "p_corrected": (p_name(result), ".2g"),
+        "p_corrected": (
+            p_name(result) + " of the cluster" * ("cluster" in result.correction and corrected),
+            ".2g",
+        ),
     }
 
 

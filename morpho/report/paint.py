@@ -15,13 +15,13 @@ from matplotlib.ticker import MaxNLocator
 
 from morpho.arrays import Bools, Floats
 from morpho.errors import InputError
-from morpho.report.style import COOL, DIVERGING, SEQUENTIAL, WARM, plain, with_units
+from morpho.report.style import COOL, DIVERGING, RISING, SEQUENTIAL, WARM, plain, with_units
 from morpho.results.sentences import capitalised
 
 if TYPE_CHECKING:
     from morpho.results.result import Result
 
-_CORRECTIONS = {
+CORRECTIONS = {
     "permutation": "family-wise error by permutation",
     "cluster": "family-wise error of cluster size, by permutation",
     "cluster-mass": "family-wise error of cluster mass, by permutation",
@@ -48,7 +48,8 @@ class Paint:
 
     def colour_bar(self, figure: Figure, axes: Any, **layout: Any) -> None:
         values = pooled(self.values, self.shown)
-        low, high = np.any(values < self.norm.vmin), np.any(values > self.norm.vmax)
+        shares = np.asarray(self.norm(values))
+        low, high = np.any(shares < -1e-6), np.any(shares > 1 + 1e-6)
         bar = figure.colorbar(
             ScalarMappable(self.norm, self.cmap),
             ax=axes,
@@ -86,14 +87,16 @@ def short_label(result: Result) -> str:
 
 
 def p_name(result: Result) -> str:
+    if result._support.kind == "scalar":
+        return "p"
     return "uncorrected p" if result.correction == "none" else "corrected p"
 
 
 def level_text(result: Result, max_p: float) -> str:
     """Such as "corrected p ≤ 0.05 (false discovery rate, two-sided)"."""
-    terms = [_CORRECTIONS[result.correction]] if result.correction in _CORRECTIONS else []
+    terms = [CORRECTIONS[result.correction]] if result.correction in CORRECTIONS else []
     if "cluster" in result.correction:
-        terms.append(f"clusters formed at p ≤ {result._meta['definition']['cluster_threshold']:g}")
+        terms.append(f"clusters formed at p < {result._meta['definition']['cluster_threshold']:g}")
     if len(result.scales) > 1:
         terms.append("over all scales")
     if result.statistic != "F":
@@ -170,7 +173,7 @@ def significance_paint(
         gap = (-least if signed else 0, least)
         return Paint(values, label, cmap, norm, found, None, gap, f"Coloured: {level}.")
     top = limit or float(np.abs(pooled(values)).max(initial=0)) or 1.0
-    cmap, norm = (DIVERGING, Normalize(-top, top)) if signed else (SEQUENTIAL, Normalize(0, top))
+    cmap, norm = (DIVERGING, Normalize(-top, top)) if signed else (RISING, Normalize(0, top))
     whole = Paint(values, label, cmap, norm)
     if passing.size:
         return replace(whole, outlined=found, note=f"Not thresholded. Outlined: {level}.")

@@ -181,7 +181,7 @@ def trajectory_figure(
     figure, panels = _panels(
         *(len(scales), within, "lateral", part),
         f"{label(scan.subject, scan.visit)} on its trajectory to the template",
-        f"{surface.capitalize()} surface, {side}. Scale 0 is affine registration; 1 is the template.",
+        f"{surface.capitalize()} surface, {side}. Scale 0 is affine registration, 1 is full.",
     )
     for axes, scale in zip(panels, scales, strict=True):
         shape, left = (1 - scale) * start + scale * end, abs(1 - scale) * distance

@@ -55,7 +55,7 @@ class Slicer:
         values = cut(paint.values["volume"])
         if paint.shown is not None:
             values[cut(paint.shown["volume"], 0) == 0] = np.nan
-        norm = Normalize(np.nanmin(self.underlay), np.nanmax(self.underlay))
+        norm = Normalize(float(np.nanmin(self.underlay)), float(np.nanmax(self.underlay)))
         image = _UNDERLAY(norm(cut(self.underlay)), bytes=True)
         drawn = np.isfinite(values)
         image[drawn] = paint.cmap(paint.norm(values[drawn]), bytes=True)
@@ -72,7 +72,7 @@ class Slicer:
         axes.set_title(f"{'xyz'[normal]} = {round(at)} mm".replace("-", "−"), pad=2, size=7.5)
         edges = axes.get_yaxis_transform()
         for x, end, side in zip((0.03, 0.97), _ENDS[across], ("left", "right"), strict=True):
-            axes.text(x, high[up], end, transform=edges, ha=side, va="top", size=7)
+            axes.text(x, low[up], end, transform=edges, ha=side, va="center", size=7)
 
 
 def mesh_section(vertices: Floats, faces: Ints, normal: int, at: float) -> Floats:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import textwrap
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -14,11 +15,14 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from morpho.arrays import Floats
 
 WIDTH = 7.2  # inches: a journal's two columns
 DPI = 300
+# Dots an inch at which meshes are rendered. The report, which is for screens, lowers it.
+MESH_DPI = ContextVar("mesh_dpi", default=DPI)
 TIE = "\N{NO-BREAK SPACE}"
 
 # Okabe and Ito's colours, which stay apart under every common colour blindness.
@@ -30,6 +34,7 @@ MARKERS = "os^Dv<>"
 SEQUENTIAL = mpl.colormaps["viridis"]
 # Without its darkest ends, on which a black outline would be lost.
 DIVERGING = ListedColormap(mpl.colormaps["RdBu_r"](np.linspace(0.06, 0.94, 255)))
+RISING = ListedColormap(DIVERGING(np.linspace(0.5, 1, 128)))  # for statistics without a sign
 # For maps drawn over grey anatomy: saturated at the threshold, and brighter beyond it.
 WARM = ListedColormap(mpl.colormaps["YlOrRd_r"](np.linspace(0.12, 0.82, 128)))
 COOL = ListedColormap(mpl.colormaps["YlGnBu_r"](np.linspace(0.12, 0.66, 128)))
@@ -41,7 +46,7 @@ _SETTINGS: Any = {
     "axes.linewidth": 0.6,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.prop_cycle": mpl.rcsetup.cycler(color=COLOURS),
+    "axes.prop_cycle": cycler(color=COLOURS),
     "figure.titlesize": 9.5,
     "figure.titleweight": "bold",
     "figure.labelsize": 7,
@@ -60,7 +65,8 @@ _SETTINGS: Any = {
     "ps.fonttype": 42,
 }
 
-_P, _R = ParamSpec("_P"), TypeVar("_R")
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 
 def styled(draw: Callable[_P, _R]) -> Callable[_P, _R]:

@@ -57,13 +57,14 @@ def values_figure(result: Result, by: str | None, place: dict[str, Any]) -> Figu
         )
     continuous = layout.along is not None and is_continuous(table[layout.along])
     how = "Thin lines join each subject's scans. " if layout.joined else ""
-    how += "Thick lines: least-squares fits" if continuous else "Bars: means with 95 % intervals"
-    notes.insert(0, f"{how} of the values as measured, without adjustment for covariates.")
+    fits = "Thick lines: slopes within subjects" if layout.joined else "Lines: least-squares fits"
+    how += fits if continuous else "Bars: means with 95 % intervals"
+    notes.insert(0, f"{how}, not adjusted for covariates.")
     figure = new_figure(2.7, min(2.2 + 2.6 * len(columns), WIDTH), title, " ".join(notes))
     panels = figure.subplots(1, len(columns), squeeze=False)[0]
     for axes, column, label in zip(panels, columns, labels, strict=True):
         handles = _draw(axes, table, column, layout)
-        axes.set_ylabel(plain(label, 40))
+        axes.set_ylabel(plain(label.removeprefix("the "), 34))
     if handles:
         # Labels are given outright: matplotlib skips those that start with an underscore.
         panels[-1].legend(
@@ -119,9 +120,9 @@ def grouping(table: pd.DataFrame, names: list[str]) -> str | None:
     """The first of these columns that sorts subjects into a few groups."""
     for name in names:
         groups = name != "subject" and not is_continuous(table[name])
-        if groups and 1 < table[name].nunique() <= len(COLOURS):
-            if (table.groupby("subject")[name].nunique() <= 1).all():
-                return name
+        few = groups and 1 < table[name].nunique() <= len(COLOURS)
+        if few and (table.groupby("subject")[name].nunique() <= 1).all():
+            return name
     return None
 
 
@@ -169,14 +170,16 @@ def _draw(axes: Axes, table: pd.DataFrame, column: str, layout: Layout) -> dict[
     )
     y, handles = table[column].to_numpy(float), {}
     groups = [None] if layout.colour is None else _levels(table[layout.colour], False)
-    dots = {"s": float(np.clip(600 / len(y), 2, 16)), "alpha": 0.75, "linewidths": 0}
+    dots: Any = {"s": float(np.clip(600 / len(y), 2, 16)), "alpha": 0.75, "linewidths": 0}
     for i, group in enumerate(groups):
         own = np.isfinite(y) & (
             True if group is None else (table[layout.colour] == group).to_numpy()
         )
-        at, values = x[own], y[own]
+        at, values, subjects = x[own], y[own], table["subject"].to_numpy()[own]
         if continuous:
-            _fit_line(axes, at, values, COLOURS[i])
+            _fit_line(
+                axes, at, values, subjects if layout.joined else np.zeros(len(at)), COLOURS[i]
+            )
         else:
             width = 0.7 / len(groups)
             at = at + width * (i - (len(groups) - 1) / 2)
@@ -187,10 +190,7 @@ def _draw(axes: Axes, table: pd.DataFrame, column: str, layout: Layout) -> dict[
         colour = np.array(COLOURS)[x[own].astype(int) % len(COLOURS)] if by_level else COLOURS[i]
         if layout.joined:
             points = pd.DataFrame({"x": at, "y": values}).sort_values("x", kind="stable")
-            lines = [
-                p.to_numpy()
-                for _, p in points.groupby(table["subject"].to_numpy()[own][points.index])
-            ]
+            lines = [p.to_numpy() for _, p in points.groupby(subjects[points.index])]
             axes.add_collection(LineCollection(lines, colors=colour, linewidths=0.5, alpha=0.45))
         drawn = axes.scatter(at, values, c=colour, marker=MARKERS[i], **dots)
         if group is not None:
@@ -201,10 +201,12 @@ def _draw(axes: Axes, table: pd.DataFrame, column: str, layout: Layout) -> dict[
     return handles
 
 
-def _fit_line(axes: Axes, x: Any, y: Any, colour: str) -> None:
-    if len(x) > 1 and np.ptp(x) > 0:
-        ends = np.array([x.min(), x.max()])
-        axes.plot(ends, np.polynomial.Polynomial.fit(x, y, 1)(ends), color=colour, linewidth=2)
+def _fit_line(axes: Axes, x: Any, y: Any, units: Any, colour: str) -> None:
+    """The slope within units, through the mean. Subjects who leave early would bend a plain fit."""
+    own = x - pd.Series(x).groupby(units).transform("mean").to_numpy()
+    if len(x) and np.abs(own).max() > 1e-9 * np.ptp(x) > 0:
+        ends, slope = np.array([x.min(), x.max()]), own @ y / (own @ own)
+        axes.plot(ends, y.mean() + slope * (ends - x.mean()), color=colour, linewidth=2)
 
 
 def _mean_bars(axes: Axes, x: Any, y: Any, colour: str) -> None:

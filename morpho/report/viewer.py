@@ -14,6 +14,7 @@ from nibabel import Nifti1Image
 
 from morpho.archive.keys import digest
 from morpho.keeping.queries import LEVEL
+from morpho.modelling.support import SPHERE_RADIUS
 from morpho.report.brains import Brain
 from morpho.report.paint import p_name, statistic_name
 from morpho.report.style import DIVERGING
@@ -103,11 +104,15 @@ def _map(name: str, result: Result, arrays: _Arrays) -> dict[str, Any]:
 
 def _shapes(brain: Brain, arrays: _Arrays) -> dict[str, Any]:
     """Vertices in steps of one size, since the viewer fits whatever it gets to its window."""
-    everything = np.vstack([shape.vertices for shape in brain.shapes.values()])
+    placed = {part: shape.vertices for part, shape in brain.shapes.items()}
+    if brain.surface == "sphere":  # which would otherwise coincide
+        apart = np.array([2.1 * SPHERE_RADIUS, 0, 0])
+        placed = {p: v + (p == "right") * apart for p, v in placed.items()}
+    everything = np.vstack(list(placed.values()))
     centre, size = everything.mean(axis=0), np.ptp(everything, axis=0).max() or 1.0
     return {
         part: {
-            "vertices": arrays.add(np.rint((shape.vertices - centre) / size * _STEPS), "int16"),
+            "vertices": arrays.add(np.rint((placed[part] - centre) / size * _STEPS), "int16"),
             "grey": arrays.add(np.rint(255 * shape.grey), "uint8"),
         }
         for part, shape in brain.shapes.items()

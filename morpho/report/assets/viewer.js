@@ -8,6 +8,13 @@ const VIEWS = {
   anterior: [180, 0], posterior: [0, 0],
 };
 const UNCOLOURED = [190, 190, 190];
+// Lit from the eye, so that what faces it has the colour of the bar.
+const SHADER = `#version 300 es
+precision highp float;
+in vec4 vClr;
+in vec3 vN;
+out vec4 color;
+void main() { color = vec4(vClr.rgb * (0.4 + 0.6 * abs(normalize(vN).z)), 1.0); }`;
 const unpacked = new Map();
 let viewer;
 let painters = []; // one for each part on show; it colours the part and counts its points
@@ -61,7 +68,7 @@ async function addSurface(map, name) {
   const vertices = Float32Array.from(steps, (step) => step / 200);
   const mesh = new niivue.NVMesh(vertices, Uint32Array.from(faces), name, colours, 1, true, viewer.gl);
   viewer.addMesh(mesh);
-  viewer.setMeshShader(mesh.id, "Matte");
+  viewer.setMeshShader(mesh.id, "morpho");
   return async () => {
     grey.forEach((shade, i) => colours.fill(shade, 4 * i, 4 * i + 3));
     const counts = await passing(map, part, (i, value) => colours.set(colour(value, map.top), 4 * i));
@@ -167,6 +174,7 @@ async function start() {
     multiplanarShowRender: niivue.SHOW_RENDER.ALWAYS, logLevel: "error",
   });
   await viewer.attachToCanvas($("brain"));
+  viewer.setCustomMeshShader(SHADER, "morpho");
   offer("map", data.maps.map((map, i) => [i, map.name]));
   $("map").parentElement.hidden = false;
   offer("view", Object.keys(VIEWS).map((name) => [name]));
