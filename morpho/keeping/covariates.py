@@ -183,9 +183,7 @@ class _Waiting:
 def adopt_waiting_rows(archive: Archive) -> None:
     """Give scans the rows that earlier tables held under another spelling."""
     ledger = archive.ledger()
-    waiting = [
-        row for row in waiting_rows(ledger) if row[0] in ledger.visits or row[0] not in ledger.exact
-    ]
+    waiting = waiting_rows(ledger)
     updates, items = Updates(ledger, "table"), []
     for asked, level in place_rows(ledger, waiting, lenient=True).items():
         own = ledger.covariates.get(level, {})

@@ -12,6 +12,7 @@ from morpho.archive.keys import digest
 from morpho.archive.ledger import Ledger, ScanEntry, ScanId, event, label
 from morpho.archive.production import produce, require_disk
 from morpho.errors import InputError, StoreError, listing
+from morpho.io.ids import short_visit
 from morpho.io.layouts.records import Discovery, ScanFiles
 from morpho.keeping.admission import Admission
 from morpho.keeping.covariates import adopt_waiting_rows
@@ -79,13 +80,14 @@ def plan_folder(
     withdrawn = withdrawn_among(ledger, [scan.subject for scan in found.scans])
     admission, jobs = Admission(ledger), []
     for files in found.scans:
-        name = label(files.subject, files.visit)
+        visit = short_visit(files.subject, files.visit)  # so that subjects share their visits
+        name = label(files.subject, visit)
         require_template(ledger, files.template, name)
         if files.subject in withdrawn:
             report.skipped[name] = WITHDRAWN
             continue
         try:
-            subject, visit = admission.place(files.subject, files.visit, files.aliases)
+            subject, visit = admission.place(files.subject, visit, files.aliases)
         except InputError as error:
             report.failed[name] = str(error)
             continue

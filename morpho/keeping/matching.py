@@ -69,6 +69,7 @@ def place_rows(ledger: Ledger, rows: Sequence[Level], lenient: bool = False) -> 
     """The subject or scan of each row that has one."""
     match = lenient_matches if lenient else match_ids
     names = list(dict.fromkeys(subject for subject, _ in rows))
+    names = [name for name in names if name in ledger.visits or name not in ledger.exact]
     inexact = [name for name in names if name not in ledger.visits]
     subjects = match(names, [*(set(names) - set(inexact)), *spelled_like(ledger, inexact)])
     strangers = [name for name in inexact if name not in subjects]
@@ -121,7 +122,7 @@ def find(ledger: Ledger, subject: object, visit: object = None) -> Level:
     """The subject, and the visit if one is named, as the cohort spells them."""
     name = str(subject)
     if name not in ledger.visits:
-        if name not in ledger.withdrawn:
+        if name not in ledger.withdrawn and name not in ledger.exact:
             name = match_ids([name], spelled_like(ledger, [name])).get(name, name)
         if withdrawn_among(ledger, [name]):
             raise NotFoundError(f"{name} has withdrawn; the store holds none of their data.")
@@ -148,6 +149,8 @@ def find_anyone(ledger: Ledger, subject: object) -> str:
     try:
         return find(ledger, name)[0]
     except NotFoundError:
+        if name in ledger.exact:
+            return name
         if withdrawn := withdrawn_among(ledger, [name]):
             return withdrawn[name]
         waiting = [each for each, _ in ledger.covariates if each not in ledger.visits]

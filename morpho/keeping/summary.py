@@ -8,7 +8,6 @@ import pandas as pd
 
 from morpho.archive.ledger import Ledger
 from morpho.errors import InputError, unknown
-from morpho.io.ids import short_visit
 from morpho.keeping.table import full_table, has_years, included, natural
 
 _COUNTS = ["visit", "subjects", "scans", "missing", "missing_subjects"]
@@ -41,11 +40,11 @@ def visit_summary(ledger: Ledger, conditions: Sequence[str], by: str | None) -> 
 
 
 def _comparable_visits(everything: pd.DataFrame, table: pd.DataFrame) -> pd.Series:
-    """Visits lose their subject's ID. Those named after a scan or a date are numbered in order."""
+    """Visits that are named after their scan or their date are numbered in order."""
     scans = everything[["subject", "visit"]]
-    names = pd.Series(map(short_visit, scans["subject"], scans["visit"]), dtype=object)
-    by_subject, count = scans.groupby("subject", sort=False), names.nunique()
-    private = names.is_unique or count > 2 * by_subject.size().max()
-    if by_subject.ngroups > 1 and count > 2 and private:
-        names = (by_subject.cumcount() + 1).astype(str)
-    return table[["subject", "visit"]].merge(scans.assign(name=names), how="left")["name"]
+    by_subject, count = scans.groupby("subject", sort=False), scans["visit"].nunique()
+    private = count == len(scans) or count > 2 * by_subject.size().max()
+    if by_subject.ngroups < 2 or count <= 2 or not private:
+        return table["visit"]
+    numbered = scans.assign(number=(by_subject.cumcount() + 1).astype(str))
+    return table[["subject", "visit"]].merge(numbered, how="left")["number"]

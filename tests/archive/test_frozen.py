@@ -94,7 +94,8 @@ def test_the_manual_names_everything_in_the_store(frozen, manual):
     entries = manual["entries"](frozen)
     assert {entry["kind"] for entry in entries} == KINDS.keys() - {"cache"}
     for entry in entries:
-        arrays = [name.strip("0123456789") for name in manual["arrays"](frozen, entry)]
+        names = manual["arrays"](frozen, entry).keys() - entry["meta"].get("masks", ())
+        arrays = [name.strip("0123456789") for name in names]
         words = set(re.findall(r"\w+", " ".join([entry["kind"], *entry["meta"], *arrays])))
         assert words <= named, entry["kind"]
 

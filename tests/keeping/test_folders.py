@@ -210,15 +210,15 @@ def test_freesurfers_longitudinal_runs_become_visits(cohort, tmp_path):
     cohort.add(tmp_path / "in", tmp_path / "in/long.qdec.table.dat")
     cohort.add_table(table("fsid score", ("bob_2", 7), ("ann_1.long.ann", 9)))
     assert cells(cohort, "subject", "visit", "years", "group", "score") == [
-        ("ann", "ann_1", 0, "control", 9),
-        ("ann", "ann_2", 1.5, "control", None),
-        ("bob", "bob_1", 0, "patient", None),
-        ("bob", "bob_2", 1.5, "patient", 7),
+        ("ann", "1", 0, "control", 9),
+        ("ann", "2", 1.5, "control", None),
+        ("bob", "1", 0, "patient", None),
+        ("bob", "2", 1.5, "patient", 7),
     ]
-    assert cohort.add(tmp_path / "in/ann_1").changed == ["ann (ann_1)"]  # its cross-sectional run
+    assert cohort.add(tmp_path / "in/ann_1").changed == ["ann (1)"]  # its cross-sectional run
 
 
-def test_a_time_point_answers_to_its_name_without_the_subjects(cohort, tmp_path):
+def test_a_time_point_is_named_without_its_subject(cohort, tmp_path):
     folders.longitudinal_freesurfer(tmp_path / "in", level=2)
     shutil.rmtree(tmp_path / "in/bob_1.long.bob")
     cohort.add(
@@ -226,8 +226,8 @@ def test_a_time_point_answers_to_its_name_without_the_subjects(cohort, tmp_path)
         table("subject mood_1 mood_2", ("ann", 1, 2), ("bob", 3, 4)),
         table_options={"wide": True},
     )
-    assert cells(cohort, "visit", "mood") == [("ann_1", 1), ("ann_2", 2), ("bob_2", 4)]
-    assert cohort["bob"]["ses-2"].visit == "bob_2"
+    assert cells(cohort, "visit", "mood") == [("1", 1), ("2", 2), ("2", 4)]
+    assert cohort["bob"]["bob_2"].visit == "2"
     assert cohort.summary()[["visit", "missing_subjects"]].to_numpy().tolist() == [
         ["1", ["bob"]],
         ["2", []],
@@ -237,10 +237,10 @@ def test_a_time_point_answers_to_its_name_without_the_subjects(cohort, tmp_path)
 def test_a_cross_sectional_run_and_its_longitudinal_one_never_both_count(cohort, tmp_path):
     folders.longitudinal_freesurfer(tmp_path / "in", ["ann"], level=2)
     cohort.add(tmp_path / "in/ann_1")
-    assert "Exclude ann_1" in cohort.add(tmp_path / "in").failed["ann (ann_1)"]
+    assert "Exclude ann_1" in cohort.add(tmp_path / "in").failed["ann (1)"]
     cohort.exclude("ann_1", reason="now longitudinal")
     cohort.add(tmp_path / "in")
-    assert cells(cohort, "subject", "visit") == [("ann", "ann_1"), ("ann", "ann_2")]
+    assert cells(cohort, "subject", "visit") == [("ann", "1"), ("ann", "2")]
 
 
 def test_a_qdec_table_links_folders_for_good(cohort, tmp_path):

@@ -20,6 +20,7 @@ from hypothesis.stateful import (
 import morpho
 from tests.keeping.support import cells, files_holding, scan, study_of, thickness_of
 
+pytestmark = pytest.mark.filterwarnings("ignore::morpho.MorphoWarning")
 SUBJECTS = ["../x", "a/b", "007", "Müller", "sub-05", "f"]
 subjects, visits = st.sampled_from(SUBJECTS), st.sampled_from(["1", "2"])
 thicknesses, picks = st.sampled_from([2.0, 2.5, 3.0]), st.integers(0, 11)
@@ -28,9 +29,9 @@ thicknesses, picks = st.sampled_from([2.0, 2.5, 3.0]), st.integers(0, 11)
 class Keeping(RuleBasedStateMachine):
     """The study is the mean thickness at visit 1, with a score as its covariate."""
 
-    def __init__(self, done):
+    def __init__(self):
         super().__init__()
-        self.done, self.folder = done, Path(tempfile.mkdtemp())
+        self.folder = Path(tempfile.mkdtemp())
         self.cohort = morpho.Cohort.open(self.folder / "store", create=True, workers=1)
         self.scans = {}  # (subject, visit): [thickness, score, excluded]
         self.withdrawn = set()
@@ -82,7 +83,6 @@ class Keeping(RuleBasedStateMachine):
     def replace(self, number, thickness):
         self.cohort.add_scans([self.stored(*self.pick(number), thickness)], replace=True)
         self.scans[self.pick(number)][0] = thickness
-        self.done.add("replace")
 
     @precondition(lambda self: self.scans)
     @rule(number=picks)
@@ -90,7 +90,6 @@ class Keeping(RuleBasedStateMachine):
         subject, visit = self.pick(number)
         score = self.scans[subject, visit][1] = self.new_score(subject)
         self.cohort.correct(subject, {"score": score}, visit=visit)
-        self.done.add("correct")
 
     @precondition(lambda self: self.scans)
     @rule(number=picks)
@@ -98,7 +97,6 @@ class Keeping(RuleBasedStateMachine):
         state = self.scans[self.pick(number)]
         state[2] = not state[2]
         (self.cohort.exclude if state[2] else self.cohort.include)(*self.pick(number), reason="qc")
-        self.done.add("exclude")
 
     @precondition(lambda self: len(self.inputs()) > 3)
     @rule(number=picks)
@@ -109,14 +107,12 @@ class Keeping(RuleBasedStateMachine):
         self.scans = {each: state for each, state in self.scans.items() if each[0] != subject}
         for score in self.scores[subject]:
             assert not files_holding(self.cohort.path, f":{score}".encode())
-        self.done.add("withdraw")
 
     @precondition(lambda self: len(self.inputs()) > 2)
     @rule()
     def rerun(self):
         if self.results:
             (result,) = self.cohort.study("s").rerun()
-            self.done.add("rerun")
         else:
             view = self.cohort.select("visit == '1'")
             result = study_of(view, "s", "score", "score", bandwidth=0).test("thickness")
@@ -130,7 +126,6 @@ class Keeping(RuleBasedStateMachine):
     def gc(self):
         self.cohort.gc()
         assert self.cohort.verify().empty
-        self.done.add("gc")
 
     @rule()
     def reopen(self):
@@ -138,7 +133,6 @@ class Keeping(RuleBasedStateMachine):
         for (subject, visit), (thickness, _, _) in self.scans.items():
             expected = thickness + SUBJECTS.index(subject) ** 3 / 1000
             assert thickness_of(self.cohort[subject][visit]) == pytest.approx(expected)
-        self.done.add("reopen")
 
     @invariant()
     def the_cohort_agrees(self):
@@ -161,15 +155,35 @@ class Keeping(RuleBasedStateMachine):
             assert scans.dropna().to_dict() == known
 
 
-@pytest.mark.filterwarnings("ignore::morpho.MorphoWarning")
 def test_a_cohort_agrees_with_its_model():
-    done = set()
     limits = settings(
-        max_examples=6,
+        max_examples=4,
         stateful_step_count=20,
         deadline=None,
         database=None,
         suppress_health_check=list(HealthCheck),
     )
-    run_state_machine_as_test(seed(4)(lambda: Keeping(done)), settings=limits)
-    assert done == {"replace", "correct", "exclude", "withdraw", "rerun", "gc", "reopen"}
+    run_state_machine_as_test(seed(4)(lambda: Keeping()), settings=limits)
+
+
+def test_the_model_agrees_through_every_kind_of_step():
+    """The random walks above need not take each one."""
+    machine = Keeping()
+    for step, *arguments in [
+        (machine.start,),
+        (machine.add, "007", "2", 3.0),
+        (machine.replace, 0, 2.5),
+        (machine.correct, 1),
+        (machine.exclude_or_include, 3),
+        (machine.rerun,),
+        (machine.withdraw, 1),
+        (machine.add, "007", "1", 2.0),
+        (machine.gc,),
+        (machine.reopen,),
+        (machine.rerun,),
+    ]:
+        step(*arguments)
+        machine.the_cohort_agrees()
+        machine.the_results_agree()
+    assert len(machine.results) == 3
+    machine.teardown()

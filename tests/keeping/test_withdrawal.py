@@ -80,6 +80,15 @@ def test_the_spelling_of_an_earlier_table_withdraws_the_scans_too(cohort):
         cohort.withdraw("nobody")
 
 
+def test_someone_with_a_similar_id_is_not_withdrawn_instead(cohort):
+    cohort.add_scans([scan("007")])
+    cohort.add_table(table("subject note", ("007", "stays"), ("7", "secret")))
+    cohort.add_table(table("subject note", ("7", "newer-secret")))
+    cohort.withdraw("7")
+    assert cells(cohort, "subject", "note") == [("007", "stays")]
+    assert files_holding(cohort.path, b"secret") == []
+
+
 def test_a_template_of_one_person_goes_with_them(studied):
     model = studied.select("subject == 'sub-03'").model()
     mean = model._frame.template.mean[1].tobytes()[:96]
