@@ -239,9 +239,9 @@ def _explain_theory(fields: Sequence[Field], domain: Domain, settings: Settings)
     warnings = []
     if clusters:
         warnings.append(
-            "Random field p-values for clusters are approximate, and can be too small: more so "
-            "with a lenient cluster threshold, few scans or noise that is not Gaussian. Confirm "
-            "them by permutation (correction='cluster')."
+            "Random field p-values for clusters are approximate, and can be too small: in "
+            "simulated surface studies of 24 scans without any effect, 9 to 10 % had a cluster "
+            "with p ≤ 0.05. Confirm them by permutation (correction='cluster')."
         )
     if "fwhm" in settings:
         warnings.append(

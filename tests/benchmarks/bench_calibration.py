@@ -1,4 +1,4 @@
-"""Family-wise error rates at 0.05 in simulated null studies. It takes ten to fifteen CPU-minutes.
+"""Family-wise error rates at 0.05 in simulated null studies. It takes about 15 CPU-minutes.
 
 Set MORPHO_NULL_STUDIES for another number of studies per cell than 1,000.
 """
