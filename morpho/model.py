@@ -1,9 +1,9 @@
-"""The statistical model of a cohort's surfaces: template, variance and trajectories."""
+"""The statistical model of a cohort's surfaces: template, variance, trajectories and modes."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from numbers import Real
+from numbers import Integral, Real
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,7 +17,7 @@ from morpho.harmonics.alignment import moved
 from morpho.keeping.sample import Sample
 from morpho.modelling import coefficients
 from morpho.modelling.frame import Frame
-from morpho.modelling.modes import Modes
+from morpho.modelling.modes import principal_components
 from morpho.modelling.quality import warn_of_doubts
 from morpho.modelling.template import SCALES
 from morpho.representation import WFSRepresentation
@@ -250,3 +250,75 @@ class CohortModel:
     def __repr__(self) -> str:
         subjects = self._frame.template.n_subjects
         return f"<CohortModel: {subjects} subjects in {self.space} space, degree {self.degree}>"
+
+
+class Modes:
+    """The main ways in which subjects differ from the template. Get them by `CohortModel.modes`.
+
+    They are numbered from 1, and move all the surfaces that they were made from together.
+    """
+
+    def __init__(
+        self, frame: Frame, rows: Sequence[Row], surfaces: Sequence[tuple[str, str]], count: int
+    ) -> None:
+        self._frame, self._surfaces, self._ids = frame, list(surfaces), [row.id for row in rows]
+        found = principal_components(frame, rows, surfaces, count)
+        self._steps, self._scores, self._variances, self._total = found
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """By mode, ``std``, the RMS mm that one standard deviation moves, and its ``share`` of
+        the variance."""
+        columns = {"std": np.sqrt(self._variances), "share": self._variances / self._total}
+        return pd.DataFrame(columns, pd.RangeIndex(1, len(self) + 1, name="mode"))
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """A row per scan: subject, visit, and ``mode_1`` and so on in standard deviations."""
+        table = pd.DataFrame(self._scores, columns=[f"mode_{i + 1}" for i in range(len(self))])
+        return pd.concat([pd.DataFrame(self._ids, columns=["subject", "visit"]), table], axis=1)
+
+    def surface(
+        self, mode: int, score: float, part: str, surface: str | None = None
+    ) -> WFSRepresentation:
+        """The template moved ``score`` standard deviations along a mode.
+
+        ``surface`` is by default the outermost that the modes were made from.
+        """
+        if not (isinstance(mode, Integral) and 1 <= mode <= len(self)):
+            raise InputError(f"mode is {mode!r}; give a whole number from 1 to {len(self)}.")
+        if not (isinstance(score, Real) and np.isfinite(float(score))):
+            raise InputError(f"score is {score!r}; give standard deviations, such as -2 or 2.")
+        require_choice("part", part, dict(self._surfaces))
+        held = [name for own, name in self._surfaces if own == part]
+        names = [surface or held[-1]]
+        if names[0] not in held:
+            names = surface_names(self._frame.template.surfaces[part], surface)
+        if not set(names) <= set(held):
+            raise InputError(f"These modes are of the {held[0]} surface. Ask for that one.")
+        named = [(part, name) for name in names]
+        step = self._steps[mode - 1, [self._surfaces.index(each) for each in named]]
+        shape = (coefficients.template_shape(self._frame, named) + score * step).mean(axis=0)
+        return WFSRepresentation(shape, self._frame.bandwidth, self._frame.degree)
+
+    def plot(
+        self,
+        modes: Sequence[int] | None = None,
+        part: str | None = None,
+        *,
+        score: float = 3.0,
+        view: str = "lateral",
+    ) -> Figure:
+        """Modes (by default the first three) at ``score`` standard deviations to either side."""
+        from morpho.report.model_figures import modes_figure
+
+        return modes_figure(self, modes, part or self._surfaces[0][0], score, view)
+
+    def __len__(self) -> int:
+        return len(self._variances)
+
+    def __repr__(self) -> str:
+        return f"<Modes: {len(self)}, with {self.table['share'].sum():.0%} of the variance>"
+
+    def _repr_html_(self) -> str:
+        return self.table.to_html()

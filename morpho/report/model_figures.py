@@ -20,8 +20,7 @@ from morpho.report.render import camera, render
 from morpho.report.style import DIVERGING, SEQUENTIAL, WIDTH, new_figure, show_image, styled
 
 if TYPE_CHECKING:
-    from morpho.model import CohortModel
-    from morpho.modelling.modes import Modes
+    from morpho.model import CohortModel, Modes
 
 # By kind: the column of the statistics, the title and the colour bar's label.
 TRIANGLES = {
