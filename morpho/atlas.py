@@ -38,6 +38,9 @@ class Atlas:
         for part in labels:
             require_choice("part", part, PARTS)
         self._spheres = spheres_by_part(sphere, list(labels))
+        named = sphere.values() if isinstance(sphere, Mapping) else [sphere]
+        on_fsaverage = any(isinstance(each, str) and each == FSAVERAGE5 for each in named)
+        self._template = "fsaverage" if on_fsaverage else None
         self._names = {part: self._read(part, given) for part, given in labels.items()}
 
     def _read(self, part: str, given: Any) -> Any:

@@ -23,8 +23,9 @@ from morpho.cohort import Cohort
 from morpho.errors import InputError, MorphoWarning
 from morpho.keeping.given import identifier
 from morpho.measures.base import Measure
+from morpho.measures.change import Derived
 from morpho.measures.density import Density
-from morpho.measures.imported import Maps
+from morpho.measures.imported import Maps, Outcome
 from morpho.measures.joint import Joint
 from morpho.measures.names import as_measure, is_custom, shortcuts
 from morpho.results.composite import Comparison, Correlation, open_result
@@ -174,9 +175,7 @@ class Study:
         """
         vbm, thickness = self._measure(vbm), self._measure(thickness)
         if affine is not None:
-            if not isinstance(vbm, Maps):
-                raise InputError("affine is for imported volumes; give their name as vbm.")
-            vbm = replace(vbm, affine=affine)
+            vbm = _with_affine(vbm, affine)
         with self._running():
             key = comparison.compare(self._context, vbm, thickness)
         return Comparison(self._context.archive, key)
@@ -205,11 +204,13 @@ class Study:
         ``"group: autism - control"``) tests the difference between two groups' correlations.
         """
         measure, context = self._measure(measure), self._context
+        if isinstance(other, str) and other in self._cohort.table:
+            other = self._column(other)
+        other = self._measure(other)
         with self._running():
-            if isinstance(other, str) and other in self._cohort.table:
-                key = questions.correlate_score(context, measure, other, between)
+            if isinstance(other, Outcome):
+                key = questions.correlate_score(context, measure, other.column, between)
                 return Result(context.archive, key, measure)
-            other = self._measure(other)
             if between is not None:
                 raise InputError("between compares correlations with a column of the table.")
             key = questions.correlate_measures(context, measure, other)
@@ -276,6 +277,19 @@ class Study:
             )
         return as_measure(measure, maps, list(self._cohort.table.columns[2:]))
 
+    def _column(self, name: str) -> Outcome:
+        ledger = self._context.archive.ledger()
+        if name in ledger.map_spaces:
+            rival = f"Maps({name!r})"
+        elif name in shortcuts() and any(row.scan for row in ledger.rows.values()):
+            rival = f"{shortcuts()[name][0].__name__}()"
+        else:
+            return Outcome(name)
+        raise InputError(
+            f"{name!r} names both a column and a measure. Give morpho.Outcome({name!r}) for the "
+            f"column, or morpho.{rival}."
+        )
+
     def _running(self) -> AbstractContextManager[None]:
         return self._cohort._running(self._limits)
 
@@ -285,3 +299,11 @@ class Study:
     def _repr_html_(self) -> str:
         settings = pd.Series({"name": self.name, **self.definition}, name="setting").to_frame()
         return settings.to_html() + self.results().to_html(index=False, max_rows=20)
+
+
+def _with_affine(vbm: Measure, affine: Any) -> Measure:
+    if isinstance(vbm, Derived):
+        return replace(vbm, measure=_with_affine(vbm.measure, affine))
+    if not isinstance(vbm, Maps):
+        raise InputError("affine is for imported volumes; give their name as vbm.")
+    return replace(vbm, affine=affine)

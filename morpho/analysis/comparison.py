@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,11 @@ import numpy as np
 from morpho.analysis import questions
 from morpho.analysis.run import Context, Run
 from morpho.arrays import Floats
-from morpho.errors import InputError
+from morpho.errors import InputError, MorphoWarning
 from morpho.keeping.queries import LEVEL
 from morpho.measures.base import Measure
-from morpho.measures.density import DEPTHS
+from morpho.measures.density import DEPTHS, Density
+from morpho.measures.joint import require_same_timing
 from morpho.measures.placing import to_volume_space
 from morpho.modelling.support import Support, middle
 from morpho.results.result import Result
@@ -24,10 +26,13 @@ _SPINS = 1000
 
 
 def compare(context: Context, vbm: Measure, thickness: Measure) -> str:
+    require_same_timing([vbm, thickness])
     question = {"method": "compare", "vbm": vbm._spec(), "thickness": thickness._spec()}
     run = Run(context, question, [vbm, thickness])
     if run.is_done():
         return run.key
+    if caution := _opposed_tails(vbm, run.definition.tail):
+        warnings.warn(caution, MorphoWarning, stacklevel=2)
     affine = _placed(run, vbm, thickness) if run.sample.request.maps else None
     surface = Result(run.archive, questions.contrast_map(context, thickness, vbm))
     volume = Result(run.archive, questions.contrast_map(context, vbm, thickness))
@@ -35,7 +40,8 @@ def compare(context: Context, vbm: Measure, thickness: Measure) -> str:
     support, affine = surface._support, volume._support.grid.affine if affine is None else affine
     sizes = support.domain().sizes
     significant = np.where(np.isnan(volume.stat["volume"]), np.nan, volume.significant()["volume"])
-    thin = np.where(surface._p_corrected <= LEVEL, surface._field.stat, 0)
+    thin = surface._field.stat * (surface._p_corrected <= LEVEL)  # NaN stays NaN: not tested
+    signed = "F" not in (surface.statistic, volume.statistic)
     spheres = surface.sphere
     records = []
     arrays: dict[str, Any] = {}
@@ -43,11 +49,12 @@ def compare(context: Context, vbm: Measure, thickness: Measure) -> str:
         points = _at_depth(support, depth)
         stat = arrays[f"vbm/{name}"] = sample(volume.stat["volume"], affine, points)
         found = arrays[f"significant/{name}"] = sample(significant, affine, points) >= 0.5
-        overlap = dice(thin, np.where(found, stat, 0), sizes)
+        overlap = dice(thin, stat * found, sizes)
         maps = surface.stat, support.spread(stat), spheres, support.spread(sizes, 0)
         r, p = spin_test(*maps, _SPINS, run.definition.seed)
         areas = overlap.first_size, overlap.second_size, overlap.shared_size
-        records.append([name, overlap.dice, overlap.agreeing, overlap.opposing, r, p, *areas])
+        by_sign = (overlap.agreeing, overlap.opposing) if signed else (None, None)
+        records.append([name, overlap.dice, *by_sign, r, p, *areas])
     columns = ["surface", "dice", "dice_agreeing", "dice_opposing", "r", "p_spin"]
     meta: dict[str, Any] = {
         "type": "comparison",
@@ -61,6 +68,7 @@ def compare(context: Context, vbm: Measure, thickness: Measure) -> str:
         "vbm": volume.id,
         "affine": affine,
         "spins": _SPINS,
+        "caution": caution,
         "overlap": {
             "columns": [*columns, "thickness_area", "vbm_area", "shared_area"],
             "rows": records,
@@ -68,6 +76,19 @@ def compare(context: Context, vbm: Measure, thickness: Measure) -> str:
     }
     run.save(meta, arrays, depends=[surface.id, volume.id])
     return run.key
+
+
+def _opposed_tails(vbm: Measure, tail: str) -> str | None:
+    while vbm._inner:
+        vbm = vbm._inner[0]
+    if tail == "two-sided" or not isinstance(vbm, Density) or vbm.model == "fraction":
+        return None
+    first, second = ("thinner", "thicker") if tail == "less" else ("thicker", "thinner")
+    return (
+        f"The tail {tail!r} looks for {first} cortex in thickness, but for {second} cortex in "
+        f"{vbm.model} density, which falls as the cortex thickens. Test both tails, or use the "
+        "fraction model."
+    )
 
 
 def _placed(run: Run, vbm: Measure, thickness: Measure) -> Floats:

@@ -22,6 +22,7 @@ _ENOUGH = 5  # subjects; with more, a design that cannot be tested is an error
 
 
 def correlate(context: Context, densities: Sequence[Density], thickness: Measure) -> str:
+    questions.require_numbers(thickness)
     question = {
         "method": "correlate_density",
         "densities": [density._spec() for density in densities],

@@ -28,6 +28,7 @@ class _Values:
             raise InputError(unknown("scale", scale, [s for s in scales if s is not None]))
         self._index = 0 if scale is None else scales.index(scale)
         sample = context.sample([measure])
+        context.warn_of_dropped(sample)
         self.frame = context.frame(sample)
         if sample.request.surfaces:
             warn_of_doubts(self.frame, sample.rows)

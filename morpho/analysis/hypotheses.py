@@ -13,10 +13,12 @@ from morpho.archive.definitions import Definition
 from morpho.arrays import Floats
 from morpho.errors import DesignError, listing
 from morpho.measures.base import Measure
+from morpho.measures.joint import Joint
 from morpho.stats.contrast import Contrast, parse_contrast
 from morpho.stats.design import Design, build_design, require_independent
 from morpho.stats.design_factors import level_label
 from morpho.stats.field import Field
+from morpho.stats.formula import parse_formula
 from morpho.stats.models.base import Model
 from morpho.stats.models.correlation import (
     CorrelationDifferenceModel,
@@ -25,6 +27,10 @@ from morpho.stats.models.correlation import (
 )
 from morpho.stats.models.hotelling import HotellingModel
 from morpho.stats.models.linear import LinearModel
+
+
+def _unchanged(statistic: Field) -> Field:
+    return statistic
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,7 @@ class Hypothesis:
     averaged: bool = False  # whether each subject's visits are averaged first
     paired: bool = False  # whether subjects are fixed terms, and so exchangeability blocks
     notes: list[str] = field(default_factory=list)
-    finish: Callable[[Field], Field] = lambda statistic: statistic
+    finish: Callable[[Field], Field] = _unchanged
 
 
 def _aliasing(design: Design) -> list[str]:
@@ -54,14 +60,23 @@ def _aliasing(design: Design) -> list[str]:
 
 def _missing_slope(design: Design, contrast: str, table: pd.DataFrame) -> list[str]:
     tests_time = "years" in design.variables and "years" in contrast
-    if design.groups is None or design.slopes is not None or not tests_time:
+    if design.slopes is not None or not tests_time or table["subject"].value_counts().max() < 3:
         return []
-    if table["subject"].value_counts().max() < 3:
-        return []
+    which = "all" if design.groups is None else "uncorrected, FDR and random field"
     return [
-        "The model gives all subjects one slope. If their slopes differ, uncorrected, FDR and "
-        "random field p-values are too small; use (1 + years | subject)."
+        f"The model gives all subjects one slope. If their slopes differ, {which} p-values are "
+        "too small; use (1 + years | subject)."
     ]
+
+
+def _without_effect(statistic: Field) -> Field:
+    """Measures of different units do not add up to one length."""
+    absent = np.full_like(statistic.effect, np.nan)
+    return replace(statistic, effect=absent, se=absent)
+
+
+def _is_joint(measure: Measure) -> bool:
+    return isinstance(measure, Joint) or any(map(_is_joint, measure._inner))
 
 
 def _effect_units(measure: Measure, design: Design, contrast: Contrast) -> str:
@@ -86,7 +101,7 @@ def contrast_test(definition: Definition, measure: Measure, table: pd.DataFrame)
     design = build_design(table, definition.formula)
     require_independent(design, table, definition.formula)
     contrast = parse_contrast(design, definition.contrast)
-    direction = contrast.describe(measure.label)
+    direction, joint = contrast.describe(measure.label), _is_joint(measure)
     model: Model
     if measure.components > 1:
         if design.groups is not None:
@@ -113,11 +128,12 @@ def contrast_test(definition: Definition, measure: Measure, table: pd.DataFrame)
         contrast.text,
         direction,
         family,
-        _effect_units(measure, design, contrast) if model.kind == "t" else "",
+        _effect_units(measure, design, contrast) if contrast.kind == "t" and not joint else "",
         contrast.variable,
         contrast.levels,
         paired=design.groups is None and not table["subject"].is_unique,
         notes=[*_aliasing(design), *_missing_slope(design, contrast.text, table)],
+        finish=_without_effect if joint else _unchanged,
     )
 
 
@@ -126,7 +142,14 @@ def _between_subjects(
 ) -> tuple[Design, Floats, pd.DataFrame, dict[str, Any]]:
     """The fixed terms and the table with one row per subject: the mean over their visits."""
     design = build_design(table, definition.formula)
-    given = [name for name in design.variables if name != "subject"]
+    group = parse_formula(definition.formula, table.columns).group
+    if group is not None and table.groupby(group.text)["subject"].nunique().max() > 1:
+        raise DesignError(
+            f"A correlation takes subjects as independent, but {definition.formula!r} says that "
+            f"those of one {group.text} are not. Take the random term out, and give "
+            f"blocks={group.text!r}, whole_blocks=True."
+        )
+    given = list(dict.fromkeys(name for factor in design.factors for name in factor.variables))
     described: dict[str, Any] = {"averaged": not table["subject"].is_unique}
     described["notes"] = _aliasing(design)
     described["adjusted"] = f", adjusted for {listing(given)}" if given else ""
@@ -196,7 +219,9 @@ def correlation_difference(
     design, nuisance, table, described = _between_subjects(definition, table)
     term = f"`{column}`" if not pd.api.types.is_numeric_dtype(table[column]) else f"C(`{column}`)"
     contrast = parse_contrast(build_design(table, term), between)
-    assert contrast.levels is not None
+    if contrast.levels is None or len(contrast.levels) != 2 or abs(contrast.matrix[0, 0]) > 1e-9:
+        example = " - ".join(sorted(map(level_label, table[column].unique())))
+        raise DesignError(f"between={between!r} is no difference; write '{column}: {example}'.")
     first, second = contrast.levels
     members = np.array([level_label(value) == first for value in table[column]])
     scores = _score(design, table, score)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from morpho.measures.change import by_subject, subject_means
 from morpho.measures.reading import Reader
 from morpho.modelling.peaks import catalog_peaks
 from morpho.modelling.support import equal_area_sphere
+from morpho.stats.corrections import RANDOM_FIELD, RESAMPLED
 from morpho.stats.inference import Corrected, Field, Inference, analyse, check, correct
 from morpho.stats.tails import toward
 from morpho_store import Item
@@ -38,14 +39,19 @@ def map_result(
     sample, archive = run.sample, run.archive
     groups = measure._groups(sample) or [[i] for i in range(len(sample.rows))]
     hypothesis = pose(sample.table.iloc[[group[0] for group in groups]].reset_index(drop=True))
-    check(hypothesis.model.for_measures(measure.components), _inference(run, hypothesis, None))
+    inference = _inference(run, hypothesis)
+    check(hypothesis.model.for_measures(measure.components), inference)
     cautions = [*run.cautions(), *dict.fromkeys(measure._cautions(run.frame))]
 
     reader = measure._reader(run.frame, sample)
     if hypothesis.averaged:
         reader, groups = subject_means(reader, sample), by_subject(sample)
-    inference = _inference(run, hypothesis, reader)
-    on_sphere = run.definition.smoothness == "kernel"
+    if reader.support.kind == "scalar":  # one point has no clusters, and needs no correction
+        resampled = inference.correction in RESAMPLED
+        inference = replace(inference, correction="permutation" if resampled else "none")
+    on_sphere = run.definition.smoothness == "kernel" and inference.correction in RANDOM_FIELD
+    if on_sphere:
+        inference = replace(inference, fwhm=_kernel_width(run, measure))
     data = [(name, values) for name, values in sample.roster().items() if _is_data(run, name)]
     basis = [measure._spec(), run.frame.fingerprint(), data, run.nonce, on_sphere]
     keys = [
@@ -71,7 +77,8 @@ def map_result(
     meta |= {"measure": name, "statistics": keys, "warnings": [*cautions, *meta["warnings"]]}
     support = space_item(reader.support.space, "support")
     arrays = {f"p_corrected/{i}": p for i, p in enumerate(corrected.p_corrected)}
-    run.save(meta | {"support": support.key}, arrays, [support], keys)
+    meta |= {"support": support.key, "masks": list(reader.masks)}
+    run.save(meta, {**arrays, **reader.masks}, [support], keys)
     return run.key
 
 
@@ -100,7 +107,7 @@ class _Scales:
         return [Item(self.keys[scale], "statistic", {}, arrays)], None
 
 
-def _inference(run: Run, hypothesis: Hypothesis, reader: Reader | None) -> Inference:
+def _inference(run: Run, hypothesis: Hypothesis) -> Inference:
     it, table = run.definition, hypothesis.table
     column = it.blocks or ("subject" if hypothesis.paired else None)
     if hypothesis.paired and (
@@ -112,11 +119,6 @@ def _inference(run: Run, hypothesis: Hypothesis, reader: Reader | None) -> Infer
         if column is None
         else pd.factorize(table["subject" if hypothesis.paired else column])[0]
     )
-    fwhm = None if isinstance(it.smoothness, str) else it.smoothness
-    if it.smoothness == "kernel" and reader is not None:
-        fwhm = _kernel_width(run, reader)
-    if reader is not None and reader.support.kind == "scalar" and it.correction != "permutation":
-        return Inference("none", tail=it.tail)
     return Inference(
         it.correction,
         it.permutations,
@@ -125,23 +127,23 @@ def _inference(run: Run, hypothesis: Hypothesis, reader: Reader | None) -> Infer
         it.cluster_threshold,
         blocks,
         it.whole_blocks,
-        fwhm,
+        None if isinstance(it.smoothness, str) else it.smoothness,
     )
 
 
-def _kernel_width(run: Run, reader: Reader) -> float:
+def _kernel_width(run: Run, measure: Measure) -> float:
     """The smoothing that morpho applied, in mm, which the papers take for the data's own."""
-    squared = (reader.fwhm or 0) ** 2
-    if reader.support.kind == "surface" and not run.sample.request.maps:
-        spheres = reader.support.space.spheres.values()
+    frame, series = run.frame, 0.0
+    if frame.template_key:
+        spheres = frame.support.space.spheres.values()
         radius = np.sqrt(np.mean([np.sum(equal_area_sphere(mesh)[0] ** 2) for mesh in spheres]))
-        squared += (radius * kernel_fwhm(run.frame.bandwidth, run.frame.degree)) ** 2
-    if not squared:
+        series = float(radius * kernel_fwhm(frame.bandwidth, frame.degree))
+    if not (width := measure._smoothing(series)):
         raise DesignError(
             "smoothness='kernel' needs a measure that morpho smoothed. Give the width in mm, or "
             "use 'residuals'."
         )
-    return float(np.sqrt(squared))
+    return width
 
 
 def _extreme(pick: Callable[[Any], Any], values: Any) -> float:

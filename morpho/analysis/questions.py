@@ -26,7 +26,7 @@ def contrast_map(context: Context, measure: Measure, alongside: Measure | None =
 
 
 def correlate_score(context: Context, measure: Measure, score: str, between: str | None) -> str:
-    _require_numbers(measure)
+    require_numbers(measure)
     question = {"method": "correlate_score", "measure": measure._spec()}
     pose: Any = partial(hypotheses.score_correlation, context.definition, measure, score=score)
     columns = [score]
@@ -39,14 +39,14 @@ def correlate_score(context: Context, measure: Measure, score: str, between: str
 
 
 def correlate_measures(context: Context, measure: Measure, other: Measure) -> str:
-    _require_numbers(measure, other)
+    require_numbers(measure, other)
     pair = Joint(measure, other)
     question = {"method": "correlate_measures", "measure": measure._spec(), "other": other._spec()}
     pose = partial(hypotheses.measure_correlation, context.definition, pair)
     return map_result(Run(context, question, [pair]), pair, pose, f"{measure.name}~{other.name}")
 
 
-def _require_numbers(*measures: Measure) -> None:
+def require_numbers(*measures: Measure) -> None:
     for measure in measures:
         if measure.components != 1:
             raise InputError(

@@ -19,7 +19,7 @@ from morpho.errors import DesignError, MorphoWarning, listing
 from morpho.keeping.sample import Request, Sample, gather, missing_column
 from morpho.keeping.table import full_table
 from morpho.measures.base import Measure
-from morpho.modelling.frame import Frame
+from morpho.modelling.frame import Frame, space_caution
 from morpho.modelling.quality import doubts
 from morpho_store import Item
 
@@ -60,6 +60,16 @@ class Context:
                 f"No scan is left to analyse: {listing(causes) or 'none meets the selection'}."
             )
         return sample
+
+    def warn_of_dropped(self, sample: Sample) -> None:
+        unasked = [
+            f"{label(subject, visit)} ({why})"
+            for subject, visit, why in zip(*sample.dropped.values(), strict=True)
+            if not why.startswith(("excluded", "another visit"))
+        ]
+        if unasked:
+            message = f"Left out of {self.name!r}: {listing(unasked)}."
+            warnings.warn(message, MorphoWarning, stacklevel=2)
 
     def frame(self, sample: Sample) -> Frame:
         it = self.definition
@@ -107,25 +117,20 @@ class Run:
 
     def cautions(self) -> list[str]:
         """What is wrong with the scans, said before the long work starts."""
-        dropped = zip(*self.sample.dropped.values(), strict=True)
-        unasked = [
-            f"{label(subject, visit)} ({why})"
-            for subject, visit, why in dropped
-            if not why.startswith(("excluded", "another visit"))
-        ]
-        if unasked:
-            message = f"Left out of {self.context.name!r}: {listing(unasked)}."
-            warnings.warn(message, MorphoWarning, stacklevel=2)
-        found = doubts(self.frame, self.sample.rows) if self.sample.request.surfaces else {}
-        if not found:
+        self.context.warn_of_dropped(self.sample)
+        if not self.sample.request.surfaces:
             return []
+        of_space = space_caution(self.sample.rows, self.definition.space)
+        cautions = [of_space] if of_space else []
+        if not (found := doubts(self.frame, self.sample.rows)):
+            return cautions
         flagged = listing([f"{name} ({'; '.join(why)})" for name, why in found.items()], 5)
         message = (
             f"Flagged scans are in this study: {flagged}. Look at cohort.quality(), and exclude "
             "those that are faulty."
         )
         warnings.warn(message, MorphoWarning, stacklevel=2)
-        return [f"Scans flagged by quality control were analysed: {listing(found)}."]
+        return [*cautions, f"Scans flagged by quality control were analysed: {listing(found)}."]
 
     def save(
         self,

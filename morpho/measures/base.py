@@ -72,6 +72,15 @@ class Measure:
         """Whether the same fields are known to give the same values another day."""
         return all(inner._repeatable for inner in self._inner)
 
+    @property
+    def _timing(self) -> Any:
+        """Which visits and time a change is taken over; None for a value of each scan."""
+        return next((inner._timing for inner in self._inner), None)
+
+    def _smoothing(self, series: float) -> float:
+        """The FWHM in mm of all that morpho smoothed it by, where the series' kernel has this."""
+        return min((inner._smoothing(series) for inner in self._inner), default=0.0)
+
     def _cautions(self, frame: Frame) -> list[str]:
         """Why its values in this frame should be read with care."""
         return [text for inner in self._inner for text in inner._cautions(frame)]

@@ -101,8 +101,13 @@ class Change(Derived):
     def units(self) -> str:
         if self.kind == "difference":
             return self.measure.units
-        amount = (self.measure.units or "1") if self.kind == "rate" else "%"
-        return f"{amount}/{'year' if self.time == 'years' else f'unit of {self.time}'}"
+        amount = self.measure.units if self.kind == "rate" else "%"
+        span = "year" if self.time == "years" else f"unit of {self.time}"
+        return f"{amount}/{span}" if amount else f"per {span}"
+
+    @property
+    def _timing(self) -> Any:
+        return None if self.kind == "difference" else self.time, self.visits
 
     def _request(self, ledger: Ledger, request: Request) -> Request:
         for visit in self.visits or ():

@@ -81,6 +81,9 @@ class Density(Measure):
     def _scales(self) -> tuple[float | None, ...]:
         return tuple(self.scales)
 
+    def _smoothing(self, series: float) -> float:
+        return self.fwhm or 0.0
+
     def _grid(self, ribbons: Ribbons) -> Grid:
         margin = _REGION + _REACH * (self.fwhm or 0) + self.voxel_size
         points = np.vstack([each.reshape(-1, 3) for each in ribbons.values()])
@@ -131,7 +134,7 @@ class Density(Measure):
                 return coinciding
             return stage.read(row, scale)
 
-        return Reader(support, read, (stage,) if own_scales else (), fwhm=self.fwhm)
+        return Reader(support, read, (stage,) if own_scales else ())
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from morpho.archive.keys import digest
 from morpho.archive.ledger import Ledger, Row
 from morpho.archive.spaces import Space, read_space
 from morpho.arrays import Bools, Floats
@@ -71,6 +72,9 @@ class Maps(Measure):
     def label(self) -> str:
         return self.maps
 
+    def _smoothing(self, series: float) -> float:
+        return self.fwhm or 0.0
+
     def _request(self, ledger: Ledger, request: Request) -> Request:
         if self.maps not in ledger.map_spaces:
             raise InputError(unknown("measure or imported map", self.maps, ledger.map_spaces))
@@ -86,7 +90,12 @@ class Maps(Measure):
         def load(row: Row) -> dict[str, Floats]:
             return archive.read(row.maps[name].key, parts)
 
-        masks, notes = self._tested(space, parts, load, sample.rows)
+        keys = {part: f"mask/{digest(name, self.zeros, self.threshold)}/{part}" for part in parts}
+        notes: tuple[str, ...] = ()
+        if set(keys.values()) <= frame.masks.keys():
+            masks = {part: frame.masks[key] for part, key in keys.items()}
+        else:
+            masks, notes = self._tested(space, parts, load, sample.rows)
         spheres = {part: mesh for part, mesh in space.spheres.items() if part in parts}
         if space.name is None:
             support = frame.support_on(spheres).narrowed(masks)
@@ -102,7 +111,7 @@ class Maps(Measure):
                 maps = {"volume": smooth(maps["volume"], voxels, self.fwhm, masks["volume"])}
             return support.take(maps)[None]
 
-        reader = Reader(support, read, notes=notes, fwhm=self.fwhm)
+        reader = Reader(support, read, notes=notes, masks={keys[p]: masks[p] for p in parts})
         return smoothed(reader, self.fwhm) if spheres else reader
 
     def _tested(

@@ -13,7 +13,7 @@ from morpho.arrays import Floats
 from morpho.errors import InputError
 from morpho.keeping.sample import Sample
 from morpho.measures.base import Measure
-from morpho.measures.change import Change, Derived
+from morpho.measures.change import Derived
 from morpho.measures.density import SCALES, Density, SampledDensity
 from morpho.measures.names import as_measure
 from morpho.measures.placing import to_volume_space
@@ -38,10 +38,7 @@ class Joint(Measure):
         self._set("measures", tuple(_on_surface(as_measure(m)) for m in (*members, *measures)))
         if len(self.measures) < 2:
             raise InputError("Joint needs two or more measures, as Joint('density', 'thickness').")
-        if len({_timing(each) for each in self.measures}) > 1:
-            raise InputError(
-                "Measures that meet must all be per scan, or all be changes over the same visits."
-            )
+        require_same_timing(self.measures)
 
     @property
     def name(self) -> str:
@@ -82,13 +79,17 @@ class Joint(Measure):
             return np.concatenate(carried).astype(np.result_type(*values))
 
         stages = tuple(stage for reader in readers for stage in reader.stages)
-        return Reader(support, read, stages, tuple(n for reader in readers for n in reader.notes))
+        notes = tuple(note for reader in readers for note in reader.notes)
+        masks = {key: mask for reader in readers for key, mask in reader.masks.items()}
+        return Reader(support, read, stages, notes, masks)
 
 
-def _timing(measure: Measure) -> Any:
-    if isinstance(measure, Change):
-        return measure.kind == "difference", measure.visits, measure.time
-    return _timing(measure.measure) if isinstance(measure, Derived) else None
+def require_same_timing(measures: Sequence[Measure]) -> None:
+    """Measures that meet share one list of scans, in one order."""
+    if len({each._timing for each in measures}) > 1:
+        raise InputError(
+            "Measures that meet must all be per scan, or all be changes over the same visits."
+        )
 
 
 def _on_surface(measure: Measure) -> Measure:

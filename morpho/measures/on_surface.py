@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, ClassVar
 from uuid import uuid4
@@ -100,7 +100,8 @@ class SurfaceMeasure(Measure):
     Notes
     -----
     A subclass may set ``name`` and ``units``. Its results are computed anew every time, because
-    its code may have changed, unless it sets ``version`` and changes that with the code.
+    its code may have changed, unless it sets ``version`` and changes that with the code. Its
+    fields and attributes tell its results apart; global variables and files do not.
     """
 
     fwhm: float | None = field(default=None, kw_only=True)
@@ -119,7 +120,24 @@ class SurfaceMeasure(Measure):
 
     @property
     def _repeatable(self) -> bool:
-        return self._is_built_in or self.version is not None
+        return self._is_built_in or (self.version is not None and self._attributes() is not None)
+
+    def _attributes(self) -> str | None:
+        """A digest of a user's settings that are not fields; None if one is not plain data."""
+        own = [kind for kind in type(self).__mro__ if not kind.__module__.startswith("morpho.")]
+        of_class = {name: value for kind in own[::-1] for name, value in vars(kind).items()}
+        code = {name for name, value in of_class.items() if hasattr(value, "__get__")}
+        known = {name for name in code if name not in vars(self)}
+        known |= {name for name in code if isinstance(of_class[name], cached_property)}
+        known |= {each.name for each in fields(self)}
+        given = (of_class | vars(self)).items()
+        try:
+            return digest({n: v for n, v in given if n not in known and not n.startswith("__")})
+        except (TypeError, ValueError):
+            return None
+
+    def _smoothing(self, series: float) -> float:
+        return float(np.hypot(self.fwhm or 0, series))
 
     @property
     def _uses_template(self) -> bool:
@@ -127,7 +145,9 @@ class SurfaceMeasure(Measure):
         return True
 
     def _spec(self) -> dict[str, Any]:
-        own = {} if self._is_built_in else {"version": self.version, "name": self.name}
+        if self._is_built_in:
+            return super()._spec()
+        own = {"version": self.version, "name": self.name, "_attributes": self._attributes()}
         return super()._spec() | own
 
     def _stage(self, frame: Frame, points: dict[str, Floats] | None = None) -> Stage:

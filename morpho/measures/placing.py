@@ -25,7 +25,9 @@ def to_volume_space(measure: Measure, surfaces: Support, frame: Frame, scans: Sa
         measure = measure._inner[0]
     reader, rows = measure._reader(frame, scans), scans.rows
     volumes = reader.support
-    mean = np.mean([reader.read(row, 0)[0] for row in rows[:_SCANS]], axis=0)
+    imported, mean = hasattr(measure, "maps"), np.ones(volumes.n_points)
+    if imported:
+        mean = np.mean([reader.read(row, 0)[0] for row in rows[:_SCANS]], axis=0)
     given, source = getattr(measure, "affine", None), surfaces.space.name
     affine = np.linalg.inv(_between(source, given, volumes.space.name)) @ volumes.grid.affine
     volume, points = volumes.spread(mean)["volume"], surfaces.coordinates
@@ -33,7 +35,7 @@ def to_volume_space(measure: Measure, surfaces: Support, frame: Frame, scans: Sa
     problem = (
         f"only {inside:.0%} of it falls on their tested voxels" if inside < _LEAST_INSIDE else ""
     )
-    if not problem and np.nanmin(mean) >= 0 and hasattr(measure, "maps"):
+    if not problem and imported and np.nanmin(mean) >= 0:
         filled = np.nan_to_num(volume)
         found = [np.nansum(sample(filled, affine, points + shift)) for shift in (0, *_SHIFTS)]
         if max(found[1:]) > _BETTER * found[0]:

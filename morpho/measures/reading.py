@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from morpho.archive.connection import Archive
 from morpho.archive.keys import digest
 from morpho.archive.ledger import Row
-from morpho.arrays import Floats
+from morpho.arrays import Bools, Floats
 from morpho.errors import StoreError
 from morpho.modelling.support import Support, equal_area_sphere
 from morpho.modelling.template import entry_of
@@ -51,7 +51,7 @@ class Reader:
     read: Callable[[Row, int], Floats]
     stages: tuple[Stage, ...] = ()
     notes: tuple[str, ...] = ()
-    fwhm: float | None = None  # mm of the smoothing that a volume has had
+    masks: Mapping[str, Bools] = field(default_factory=dict)  # that the scans' own values decided
 
 
 def smoothed(reader: Reader, fwhm: float | None) -> Reader:
@@ -73,4 +73,4 @@ def smoothed(reader: Reader, fwhm: float | None) -> Reader:
         maps |= {part: smoother(maps[part].T).T for part, smoother in smoothers.items()}
         return support.take(maps).astype(values.dtype)
 
-    return replace(reader, read=read, fwhm=fwhm)
+    return replace(reader, read=read)

@@ -59,6 +59,9 @@ class Thickness(SurfaceMeasure):
     def _uses_template(self) -> bool:
         return self.space == "common"
 
+    def _smoothing(self, series: float) -> float:
+        return super()._smoothing(series if self.method == "wfs" else 0.0)
+
     def _reader(self, frame: Frame, sample: Sample) -> Reader:
         frame.require_ribbon("Thickness")
         return super()._reader(frame, sample)

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+import warnings
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -10,21 +13,35 @@ import numpy as np
 
 from morpho.archive.connection import Archive
 from morpho.archive.keys import METHOD_VERSION
-from morpho.archive.ledger import Row
+from morpho.archive.ledger import Row, label
 from morpho.archive.scans import STANDARD_LEVEL, StoredScan
 from morpho.archive.spaces import Space, SphereMesh, read_space
-from morpho.arrays import Floats
-from morpho.errors import InputError, require_choice
+from morpho.arrays import Bools, Floats
+from morpho.errors import InputError, MorphoWarning, listing, require_choice
 from morpho.harmonics.alignment import moved
 from morpho.harmonics.kernel import weighted
 from morpho.harmonics.transforms import synthesize
 from morpho.harmonics.view import View
 from morpho.keeping.sample import Sample
-from morpho.keeping.spheres import FSAVERAGE5, sphere_mesh
+from morpho.keeping.spheres import FSAVERAGE5, sphere_mesh, spheres_by_part
 from morpho.mesh.icosphere import icosphere
 from morpho.modelling.degree import common_degree
 from morpho.modelling.support import Support
 from morpho.modelling.template import SPACES, Template, entry_of, load_template, template_of
+
+
+def space_caution(rows: Sequence[Row], space: str) -> str | None:
+    """Says so where "auto" gives up the pipeline's space for the sake of some scans."""
+    counts = Counter(entry_of(row).space for row in rows)
+    if space != "auto" or len(counts) < 2:
+        return None
+    usual = next(name for name, _ in counts.most_common() if name)
+    odd = [label(*row.id) for row in rows if entry_of(row).space != usual]
+    return (
+        f"{listing(odd, 5)} {'has' if len(odd) == 1 else 'have'} no affine to {usual}, so all "
+        f"scans were aligned by Procrustes, and coordinates are not in {usual}. Add the affines, "
+        "exclude those scans, or ask for space='procrustes'."
+    )
 
 
 @dataclass(frozen=True)
@@ -37,6 +54,8 @@ class Frame:
     degree: int
     template_key: str | None
     sphere: int | str  # an icosphere's level, "fsaverage5", or the key of stored spheres
+    # A stored result's masks of imported maps, which a withdrawal must not change.
+    masks: Mapping[str, Bools] = field(default_factory=dict, compare=False)
 
     @classmethod
     def of(
@@ -54,6 +73,8 @@ class Frame:
             raise InputError("There are no scans with surfaces here. Add some, or select others.")
         if not sample.request.surfaces:
             return cls(archive, sample.parts, bandwidth, 0, None, sphere)
+        if caution := space_caution(sample.rows, space):
+            warnings.warn(caution, MorphoWarning, stacklevel=2)
         degree = common_degree(archive, sample.rows, sample.parts, bandwidth, degree)
         template = template_of(archive, sample.rows, sample.parts, space)
         frame = cls(archive, sample.parts, bandwidth, degree, template.key, sphere)
@@ -86,8 +107,7 @@ class Frame:
         """Where surface measures are evaluated."""
         if isinstance(self.sphere, int) or self.sphere == FSAVERAGE5:
             return {part: sphere_mesh(self.sphere, part) for part in self.parts}
-        stored = read_space(self.archive, self.sphere).spheres
-        return {part: stored[part] for part in self.parts}
+        return spheres_by_part(read_space(self.archive, self.sphere).spheres, self.parts)
 
     def stored(self, row: Row) -> StoredScan:
         return StoredScan(self.archive, entry_of(row))

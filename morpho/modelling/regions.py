@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from morpho.archive.scans import STANDARD_LEVEL
 from morpho.atlas import Atlas
-from morpho.errors import InputError
+from morpho.errors import InputError, listing
+from morpho.keeping.spheres import sphere_mesh
 from morpho.modelling.frame import Frame
 from morpho.modelling.support import Support
 
@@ -20,6 +22,7 @@ def region_names(support: Support, atlas: Atlas, frame: Frame) -> tuple[Any, Any
         raise InputError(f"atlas is {atlas!r:.60}; give morpho.Atlas({{'left': file}}, sphere).")
     if support.kind == "surface":
         spheres = support.space.spheres
+        _require_match(atlas, list(spheres), frame.archive.ledger().template)
         names = {part: atlas.names_at(part, mesh.points) for part, mesh in spheres.items()}
         return support.parts, support.take(names)
     if frame.template_key is None or support.space.name != frame.template.space:
@@ -29,7 +32,21 @@ def region_names(support: Support, atlas: Atlas, frame: Frame) -> tuple[Any, Any
         )
     from scipy.spatial import cKDTree
 
-    parts, names = region_names(frame.support, atlas, frame)
-    tree = cKDTree(frame.support.coordinates)
+    cortex = frame.support_on({part: sphere_mesh(STANDARD_LEVEL, part) for part in frame.parts})
+    parts, names = region_names(cortex, atlas, frame)
+    tree = cKDTree(cortex.coordinates)
     nearest = tree.query(support.coordinates, distance_upper_bound=_REACH)[1]
     return np.append(parts, "")[nearest], np.append(names, "")[nearest]
+
+
+def _require_match(atlas: Atlas, parts: list[str], template: str | None) -> None:
+    if not atlas._names.keys() & set(parts):
+        raise InputError(
+            f"The atlas has the parts {listing(atlas._names)}, and these maps {listing(parts)}. "
+            "Give an atlas of the same parts."
+        )
+    if atlas._template and template and not template.startswith(atlas._template):
+        raise InputError(
+            f"The atlas lies on {atlas._template}, but this cohort is registered to {template}, "
+            f"so the names would be wrong. Give an atlas on {template}, with its sphere."
+        )

@@ -45,8 +45,9 @@ class Comparison(Stored):
         """By the surface ("inner", "middle", "outer") on which VBM is read, at the optimal scale.
 
         ``dice`` is the area-weighted overlap of the two significant sets, NaN if both are empty,
-        and the sum of ``dice_agreeing`` and ``dice_opposing`` in sign. ``r`` correlates the two
-        statistic maps, and ``p_spin`` tests it. Areas are in mm².
+        and the sum of ``dice_agreeing`` and ``dice_opposing`` in sign, which an F lacks. ``r``
+        correlates the two statistic maps, and ``p_spin`` tests it. Areas are in mm². All are over
+        the points that both sides tested.
         """
         overlap = self._meta["overlap"]
         table = pd.DataFrame(overlap["rows"], columns=overlap["columns"])

@@ -17,9 +17,15 @@ def capitalised(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
+def _level(result: Result) -> str:
+    return f"{'uncorrected' if result.correction == 'none' else 'corrected'} p ≤ {LEVEL}"
+
+
 def _peak(result: Result, peak: Any) -> str:
     text = f"{result.statistic} = {peak['stat']:.2f}"
-    if np.isfinite(peak["effect"]):
+    if result.units in ("r", "difference in r"):
+        text += f", {result.units} = {peak['effect']:.2f}"
+    elif np.isfinite(peak["effect"]):
         text += f", effect {peak['effect']:.3g} {result.units}".rstrip()
     kind = "uncorrected" if result.correction == "none" else "corrected"
     text += f", {kind} p = {peak['p_corrected']:.2g}"
@@ -33,15 +39,19 @@ def _peak(result: Result, peak: Any) -> str:
 def finding(result: Result) -> str:
     """Whether anything was found, and where."""
     peaks, subject = result.peaks(), capitalised(result._meta["label"])
+    if result._meta["question"]["method"] == "correlate_measures":
+        subject = subject.replace("The combination of", "The correlation of", 1)
+    where = f" at scale {result.scale:g}" if len(result.scales) > 1 else ""
+    if not result._field.n_tested:
+        return f"{subject}: nothing was tested{where}, since all scans have the same values."
     if peaks.empty:
-        return f"{subject}: no point has an effect in the tested direction."
+        return f"{subject}: no point has an effect in the tested direction{where}."
     strongest = _peak(result, peaks.iloc[0])
     if result._support.kind == "scalar":
         return f"{subject}: {strongest}."
-    level = f"{'uncorrected' if result.correction == 'none' else 'corrected'} p ≤ {LEVEL}"
+    level = _level(result)
     clusters = result.clusters()
     if clusters.empty:
-        where = f" at scale {result.scale:g}" if len(result.scales) > 1 else ""
         return f"{subject}: no point reaches {level}{where}. The strongest has {strongest}."
     signs = [
         f"{len(some)} {sign}cluster{'s' * (len(some) > 1)} "
@@ -52,7 +62,7 @@ def finding(result: Result) -> str:
         ]
         if len(some)
     ]
-    return f"{subject}: {' and '.join(signs)} at {level}. The peak has {strongest}."
+    return f"{subject}: {' and '.join(signs)} at {level}{where}. The peak has {strongest}."
 
 
 def of_scales(result: Result) -> list[str]:
@@ -62,7 +72,10 @@ def of_scales(result: Result) -> list[str]:
     text = f"The optimal scale is {result.optimal_scale:g}, of {len(trajectory)} from "
     text += f"{result.scales[0]:g} to {result.scales[-1]:g} (0 is affine registration, 1 is full)."
     found = [f"{scale:g}" for scale in trajectory.index[trajectory["p"] <= LEVEL]]
-    text += f" Significant scales: {', '.join(found)}." if found else " No scale is significant."
+    heading = (
+        f"Scales with {_level(result)}" if result.correction == "none" else "Significant scales"
+    )
+    text += f" {heading}: {', '.join(found)}." if found else " No scale is significant."
     if 1 in result.scales:
         text += " At scale 1 all scans coincide, so the statistic is undefined."
     return [text]
@@ -76,18 +89,22 @@ def of_map(result: Result) -> list[str]:
 def of_overlap(comparison: Comparison) -> str:
     middle = comparison.overlap.loc["middle"]
     if middle["thickness_area"] and middle["vbm_area"]:
+        signs = (
+            f" ({middle['dice_agreeing']:.2f} in the same sign, {middle['dice_opposing']:.2f} in "
+            "opposite signs)"
+        )
         text = (
             f"On the middle surface the two significant regions overlap with Dice "
-            f"{middle['dice']:.2f} ({middle['dice_agreeing']:.2f} in the same sign, "
-            f"{middle['dice_opposing']:.2f} in opposite signs)."
+            f"{middle['dice']:.2f}{signs if np.isfinite(middle['dice_agreeing']) else ''}."
         )
     else:
         found = "thickness" if middle["thickness_area"] else "VBM" if middle["vbm_area"] else None
         text = f"Only {found} is" if found else "Neither is"
         text += " significant on the middle surface, so there is no overlap."
+    caution = comparison._meta.get("caution")
     return (
         f"{text} The two statistic maps correlate there at r = {middle['r']:.2f} "
-        f"(spin test p = {middle['p_spin']:.2g})."
+        f"(spin test p = {middle['p_spin']:.2g}).{f' Note: {caution}' if caution else ''}"
     )
 
 
@@ -108,10 +125,18 @@ def of_correlation(correlation: Correlation) -> list[str]:
     for (model, surface), result in correlation.across.items():
         if surface == "middle":
             r, found = result._field.effect, result._p_corrected <= LEVEL
+            shares = [
+                f"{sign} at {np.mean(found & side):.1%}"
+                for sign, side, tail in [
+                    ("positive", r > 0, "greater"),
+                    ("negative", r < 0, "less"),
+                ]
+                if result.tail in (tail, "two-sided")
+            ]
             lines.append(
                 f"Across subjects, {model} density on the middle surface correlates with "
-                f"thickness at a median r of {np.nanmedian(r):+.2f}: significantly positive at "
-                f"{np.mean(found & (r > 0)):.1%} of the points, and negative at "
-                f"{np.mean(found & (r < 0)):.1%}."
+                f"thickness at a median r of {np.nanmedian(r):+.2f}. With {_level(result)}, it is "
+                f"{' and '.join(shares)} of the points"
+                f"{'; the other sign was not tested' if len(shares) == 1 else ''}."
             )
     return [*lines, *(f"Note: {warning}" for warning in correlation.warnings)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from morpho.keeping.given import checked_mask
 from morpho.keeping.queries import LEVEL
 from morpho.keeping.sample import MAPS, SURFACES, Request, Sample
 from morpho.measures.change import by_subject, subject_means
-from morpho.measures.names import from_spec
+from morpho.measures.names import from_spec, is_custom
 from morpho.modelling.regions import region_names
 from morpho.runtime.threads import thread_map
 
@@ -87,10 +88,32 @@ def sample_as_it_was(result: Result) -> Sample:
     return Sample(request, rows, covariates, result._frame.parts, {})
 
 
+def _mean(values: Floats, sizes: Floats) -> Floats:
+    """Over the last axis, by area. NaNs enter nothing, as in `Study.regions`."""
+    finite = np.isfinite(values)
+    with np.errstate(invalid="ignore"):
+        return np.where(finite, values, 0) @ sizes / (finite @ sizes)
+
+
+def _require_as_tested(result: Result, values: Floats, points: Ints, sizes: Floats) -> None:
+    """A user's measure is run again, and may have changed since the test."""
+    stored = result._archive.read(result._meta["statistics"][result._index], ["mean"])["mean"]
+    then = stored[:, points].astype(np.float64)
+    allowed = 1e-4 * np.maximum(abs(values).max(axis=0), abs(then).max(axis=1))
+    if (abs(values.mean(axis=0) - then @ sizes / sizes.sum()) > allowed).any():
+        raise InputError(
+            f"{result.measure} no longer gives the values that were tested: its code or settings "
+            "have changed. Test it again."
+        )
+
+
 def values_at(result: Result, points: Ints) -> pd.DataFrame:
     measure = result._measure or from_spec(result._meta["spec"])
     sample = sample_as_it_was(result)
-    reader, groups = measure._reader(result._frame, sample), measure._groups(sample)
+    frame = result._frame
+    if masks := result._meta.get("masks"):
+        frame = replace(frame, masks=result._archive.read(result.id, masks))
+    reader, groups = measure._reader(frame, sample), measure._groups(sample)
     table = sample.table
     if result._meta["averaged"]:
         reader, groups = subject_means(reader, sample), by_subject(sample)
@@ -102,9 +125,11 @@ def values_at(result: Result, points: Ints) -> pd.DataFrame:
 
     def value(i: int) -> Floats:
         maps = reader.support.spread(reader.read(sample.rows[i], result._index))
-        return result._support.take(maps)[:, points] @ sizes / sizes.sum()
+        return _mean(result._support.take(maps)[:, points], sizes)
 
     values = np.array(list(thread_map(value, firsts)))
+    if is_custom(result._meta["spec"]) and len(sample.rows) == result._meta["n_scans"]:
+        _require_as_tested(result, values, points, sizes)
     names = (
         ["value"] if values.shape[1] == 1 else [f"value_{k + 1}" for k in range(values.shape[1])]
     )

@@ -181,3 +181,53 @@ def test_a_users_measure_is_never_served_stale(brains):
     assert first.status == "superseded"
     with pytest.warns(morpho.MorphoWarning, match="your own measure"):
         assert brains[0].study("mine").rerun() == []
+
+
+COARSE = morpho.Density(scales=[0], voxel_size=6)
+
+
+def test_points_that_vbm_did_not_test_enter_no_overlap(imported):
+    cohort, density, shift = imported
+    own, (table, maps) = study(cohort, "own").test(density), study(cohort).values(density)
+    loose = study(cohort, "loose", correction="none")
+    peak = loose.test("thickness").peaks().iloc[0][["x", "y", "z"]].to_numpy(float)
+    voxels = np.moveaxis(np.indices(own.stat["volume"].shape), 0, -1)
+    hole = np.linalg.norm(nib.affines.apply_affine(own.affine, voxels) - peak, axis=-1) < 20
+    images = [nib.Nifti1Image(np.nan_to_num(m) * ~hole, shift @ own.affine) for m in maps["volume"]]
+    cohort.add_maps("holed", dict(zip(table["subject"], images, strict=True)))
+    comparison = loose.compare_vbm_thickness("holed", affine=shift)
+    areas = np.zeros(2)
+    for part, thin in comparison.thickness.significant().items():
+        middle = comparison.thickness.surface(part)
+        sizes, read = vertex_areas(middle.vertices, middle.faces), comparison.vbm_on_surface()[part]
+        areas += sizes[thin & np.isfinite(read)].sum(), sizes[thin].sum()
+    assert areas[0] < 0.95 * areas[1]
+    assert comparison.overlap["thickness_area"]["middle"] == pytest.approx(areas[0], rel=1e-5)
+
+
+def test_f_tests_have_no_sign_to_agree_in(imported):
+    both = morpho.Study(imported[0], "f", "group + age", "group, age", sphere=3, correction="none")
+    comparison = both.compare_vbm_thickness(COARSE)
+    assert comparison.overlap["dice"]["middle"] > 0
+    assert comparison.overlap[["dice_agreeing", "dice_opposing"]].isna().all(axis=None)
+    assert "same sign" not in comparison.summary()
+
+
+def test_one_tail_is_said_to_look_the_other_way_in_distance_density(imported):
+    with pytest.warns(morpho.MorphoWarning, match="thinner.*thicker"):
+        comparison = study(imported[0], "less", tail="less").compare_vbm_thickness(COARSE)
+    assert "Note: The tail 'less' looks for thinner" in comparison.summary()
+    assert (comparison.vbm.peaks()["stat"] < 0).all()
+
+
+def test_a_one_sided_correlation_reports_no_share_of_the_untested_sign(imported):
+    less = study(imported[0], "less", tail="less", parts=["left"], correction="none")
+    summary = less.correlate_density_thickness("distance", fwhm=None).summary()
+    assert "negative at" in summary
+    assert "positive at" not in summary
+    assert "uncorrected" in summary
+
+
+def test_a_summary_names_the_scale_that_it_describes(comparison):
+    assert "at scale 0.6." in comparison.vbm.at_scale(0.6).summary().splitlines()[2]
+    assert "nothing was tested at scale 1" in comparison.vbm.at_scale(1).summary()

@@ -163,6 +163,7 @@ def test_two_measures_correlate_and_test_jointly(noise):
     result = study(cohort, "age", None).correlate("y", "x")
     r = stats.pearsonr(residuals(table, values[:, 3]), residuals(table, other[:, 3]))[0]
     assert result.effect["left"][3] == pytest.approx(r)
+    assert "The correlation of y and x:" in result.summary()
 
     joint = study(cohort).test_joint("y", "x")
     data = table.assign(y=values[:, 3], x=other[:, 3])
@@ -187,3 +188,70 @@ def test_a_full_disk_is_refused_before_the_work(noise, monkeypatch):
     monkeypatch.setattr(type(cohort._archive.store), "free_bytes", lambda _: 1000)
     with pytest.raises(morpho.StoreError, match="are free"):
         study(cohort, memory="1MB").test("big")
+
+
+@pytest.fixture
+def families(noise):
+    """Ten pairs of siblings, who share their group and nearly their trait."""
+    cohort, table, _ = noise
+    family = np.arange(20) // 2
+    trait = np.random.default_rng(4).normal(size=10)[family] + 0.01 * table["score"]
+    more = {"family": [f"f{i}" for i in family], "kind": np.where(family < 5, "p", "q")}
+    cohort.add_table(table[["subject"]].assign(**more, trait=trait))
+    return cohort, trait.groupby(family).mean().to_numpy()
+
+
+@pytest.mark.parametrize("correction", CORRECTIONS[:4])
+def test_an_outcome_keeps_families_whole_under_every_permutation_test(families, correction):
+    cohort, means = families
+    blocks = {"blocks": "family", "whole_blocks": True, "permutations": 999}
+    result = study(cohort, "kind", "kind: q - p", correction=correction, **blocks).test("trait")
+    exact = stats.permutation_test((means[5:], means[:5]), lambda q, p: q.mean() - p.mean())
+    assert result.p_corrected["scan"][0] == pytest.approx(exact.pvalue)
+
+
+def test_a_correlation_does_not_take_relatives_as_independent(families):
+    with pytest.raises(morpho.DesignError, match="blocks='family', whole_blocks=True"):
+        study(families[0], "age + (1 | family)", None).correlate("y", "trait")
+    advised = study(families[0], "age", None, blocks="family", whole_blocks=True)
+    assert "block" in advised.correlate("y", "trait").method
+
+
+@pytest.mark.parametrize("between", ["group: a", "group: (a + b)/2"])
+def test_between_must_be_a_difference(noise, between):
+    with pytest.raises(morpho.DesignError, match="group: a - b"):
+        study(noise[0], "age", None).correlate("y", "score", between=between)
+
+
+def test_measures_of_different_units_have_no_joint_effect(noise):
+    cohort, table, values = noise
+    add_values(cohort, "x", table["subject"], np.random.default_rng(2).normal(size=values.shape))
+    joint = study(cohort).test_joint("y", "x")
+    assert np.isnan([joint.effect["left"], joint.se["left"]]).all()
+    assert np.isfinite(joint.effect_size["left"]).all()
+    assert "effect" not in joint.summary()
+
+
+@pytest.mark.parametrize(
+    ("contrast", "factor", "units"), [("dose", 1, "per unit of dose"), ("dose: 5 - 0", 5, "")]
+)
+def test_an_effects_units_say_whether_it_is_a_slope(noise, contrast, factor, units):
+    cohort, table, values = noise
+    dose = 5.0 * (table["group"] == "b")
+    cohort.add_table(table[["subject"]].assign(dose=dose))
+    result = study(cohort, "dose", contrast).test("y")
+    assert result.effect["left"][0] == pytest.approx(factor * np.polyfit(dose, values[:, 0], 1)[0])
+    assert result.units == units
+
+
+def test_spilling_two_measures_changes_no_random_field(noise):
+    cohort, table, _ = noise
+    rng, results = np.random.default_rng(1), []
+    given = rng.normal(5, 1, (2, 20, 10_242)).astype(np.float32)
+    for names, memory in [("ab", "1GB"), ("cd", "2MB")]:  # slabs of one scan
+        for name, values in zip(names, given, strict=True):
+            maps = {s: {"left": row} for s, row in zip(table["subject"], values, strict=True)}
+            cohort.add_maps(name, maps, sphere=5)
+        results.append(study(cohort, correction="rft", memory=memory).test_joint(*names))
+    np.testing.assert_allclose(results[0].stat["left"], results[1].stat["left"], rtol=1e-10)
+    np.testing.assert_allclose(*(each.details["resels"] for each in results), rtol=1e-6)

@@ -106,3 +106,42 @@ def test_planted_atrophy_is_found_by_thickness_and_by_density(tmp_path):
     assert comparison.overlap["r"]["middle"] > 0.2
     across = study.correlate(morpho.Density("fraction", [0], voxel_size=5), "thickness")
     assert np.nanmedian(across.effect["left"]) > 0
+
+
+def test_one_slope_for_all_gets_a_warning_with_fixed_subjects_too(visits):
+    study = morpho.Study(visits[0], "s", "subject + years", "years", correction="fdr")
+    assert any("one slope" in warning for warning in study.test("y").warnings)
+
+
+@pytest.mark.filterwarnings("ignore::morpho.MorphoWarning")
+def test_change_follows_its_column_of_time(visits):
+    cohort, table = visits
+    cohort.add_table(table[["subject", "visit"]].assign(months=12 * table["years"]))
+    study = morpho.Study(cohort, "s", "1", "mean", correction="none")
+    yearly, monthly = (study.test(morpho.Change("y", time=time)) for time in ("years", "months"))
+    np.testing.assert_allclose(yearly.effect["left"], 12 * monthly.effect["left"])
+    assert (yearly.units, monthly.units) == ("per year", "per unit of months")
+    cohort.correct("s01", {"months": 60}, visit="v2")
+    own = table.query("subject == 's01'")
+    slope = np.polyfit([*12 * own["years"][:2], 60], own["y"], 1)[0]
+    again = study.test(morpho.Change("y", time="months"))
+    assert again.values(near=(0, 0, 100))["value"][1] == pytest.approx(slope)
+    assert again.effect["left"][0] == pytest.approx(again.values(near=(0, 0, 100))["value"].mean())
+
+
+def test_two_measures_are_correlated_over_subjects_means(visits):
+    cohort, table = visits
+    other = np.random.default_rng(0).normal(size=(len(table), 162))
+    add_values(cohort, "x", zip(table["subject"], table["visit"], strict=True), other)
+    result = morpho.Study(cohort, "s", "(1 | subject)", permutations=99).correlate("y", "x")
+    means = table.assign(x=other[:, 0]).groupby("subject")[["y", "x"]].mean()
+    assert (result.effect["left"][0], result.df) == pytest.approx((means["y"].corr(means["x"]), 12))
+    np.testing.assert_allclose(result.values(near=(0, 0, 100))[["value_1", "value_2"]], means)
+
+
+def test_a_comparison_of_changes_over_other_visits_is_refused(visits):
+    with pytest.raises(morpho.InputError, match="same visits"):
+        morpho.Study(visits[0], "s", "1", "mean").compare_vbm_thickness(
+            morpho.Change("density", "difference", ("v0", "v1")),
+            morpho.Change("thickness", "difference", ("v0", "v2")),
+        )
