@@ -337,7 +337,9 @@ class Result(Stored):
     def _labels(self, max_p: float) -> Ints:
         from morpho.stats.tables import find_clusters
 
-        return find_clusters(self._field.stat, self._p_corrected <= max_p, self._domain)
+        # Points below the cluster-forming threshold have p = 1, and belong to no cluster.
+        chosen = (self._p_corrected <= max_p) & (self._p_corrected < 1)
+        return find_clusters(self._field.stat, chosen, self._domain)
 
     def _points_table(self, points: Ints, atlas: Atlas | None) -> pd.DataFrame:
         table = point_table(self._support, self._field, self._p_corrected, self.scale, points)
