@@ -109,7 +109,7 @@ class Cohort:
             Fit again the scans whose files have changed; the old ones stay, for old results. Also
             those whose records are damaged, or that are stored to another ``max_degree``.
         register
-            Compute a registered sphere for scans that lack one (needs the ``mesh`` extra).
+            Compute a registered sphere for scans that lack one.
         sphere
             Another of the pipeline's registrations by name, or CIVET's sphere files.
         max_degree

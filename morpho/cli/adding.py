@@ -59,7 +59,7 @@ def add(
     replace
         Fit again the scans whose files have changed. The old ones stay, for old results.
     register
-        Compute a registered sphere for scans that lack one (needs the mesh extra).
+        Compute a registered sphere for scans that lack one.
     max_degree
         Store series to this degree, rather than to 120 or the most that the mesh allows.
     sphere
