@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from morpho.measures.on_surface import ScanPart, SurfaceMeasure
     from morpho.measures.shape import Area, Curvature, Displacement, Jacobian, LocalVolume
     from morpho.measures.thickness import Thickness
-    from morpho.model import CohortModel
+    from morpho.model import CohortModel, Modes
     from morpho.representation import WFSRepresentation
     from morpho.results.composite import Comparison, Correlation
     from morpho.results.result import Result
@@ -53,7 +53,7 @@ _HOMES = {
     "measures.on_surface": "ScanPart SurfaceMeasure",
     "measures.shape": "Area Curvature Displacement Jacobian LocalVolume",
     "measures.thickness": "Thickness",
-    "model": "CohortModel",
+    "model": "CohortModel Modes",
     "representation": "WFSRepresentation",
     "results.composite": "Comparison Correlation",
     "results.result": "Result",
@@ -65,7 +65,7 @@ _HOMES = {
 
 __all__ = [  # noqa: RUF022  (grouped by purpose)
     "Surface", "WFSRepresentation", "Atlas", "Simulation",
-    "Cohort", "Subject", "Scan", "CohortModel", "ImportReport",
+    "Cohort", "Subject", "Scan", "CohortModel", "Modes", "ImportReport",
     "Study", "Result", "Comparison", "Correlation",
     "Thickness", "Density", "Area", "Jacobian", "LocalVolume", "Curvature", "Displacement",
     "Maps", "Outcome", "Asymmetry", "Change", "Joint", "Measure", "SurfaceMeasure", "ScanPart",

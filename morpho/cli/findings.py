@@ -75,10 +75,10 @@ def p_name(result: morpho.Result) -> str:
 
 
 def _places(result: morpho.Result, atlas: morpho.Atlas | None) -> None:
-    table = result.clusters(atlas=atlas)
+    peaks, table = result._places(atlas)
     headers = {"stat": result.statistic, "p_corrected": p_name(result)}
     if table.empty:
-        table, title = result.peaks(atlas=atlas).head(_FEW_ROWS), "The strongest peaks"
+        table, title = peaks.head(_FEW_ROWS), "The strongest peaks"
     else:
         headers["size"], title = table["unit"].iloc[0], "Clusters, each with its peak"
     if table.empty:

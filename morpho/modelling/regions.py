@@ -16,6 +16,13 @@ from morpho.modelling.support import Support
 _REACH = 6.0  # mm from the template's middle surface, within which a voxel takes its region
 
 
+def can_name(support: Support, frame: Frame) -> bool:
+    """Whether the points lie on the sphere, or in the space of the cohort's surfaces."""
+    if support.kind == "surface":
+        return True
+    return frame.template_key is not None and support.space.name == frame.template.space
+
+
 def region_names(support: Support, atlas: Atlas, frame: Frame) -> tuple[Any, Any]:
     """(n_points,) parts and (n_points,) regions, both empty where there is no region."""
     if not isinstance(atlas, Atlas):
@@ -25,7 +32,7 @@ def region_names(support: Support, atlas: Atlas, frame: Frame) -> tuple[Any, Any
         _require_match(atlas, list(spheres), frame.archive.ledger().template)
         names = {part: atlas.names_at(part, mesh.points) for part, mesh in spheres.items()}
         return support.parts, support.take(names)
-    if frame.template_key is None or support.space.name != frame.template.space:
+    if not can_name(support, frame):
         raise InputError(
             "An atlas lies on the cortex, and this measure does not lie in the space of the "
             "cohort's surfaces. Leave the atlas out."

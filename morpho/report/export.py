@@ -81,7 +81,7 @@ def _members(stored: Stored) -> list[Result]:
 def _tables(result: Result, target: Target, atlas: Atlas | None) -> dict[str, pd.DataFrame]:
     if result._support.kind == "scalar":
         return {"peaks": result.peaks()}
-    tables = {"peaks": result.peaks(atlas=atlas), "clusters": result.clusters(atlas=atlas)}
+    tables = dict(zip(("peaks", "clusters"), result._places(atlas), strict=True))
     if target.nearest:
         tables = {name: _renumbered(table, result, target) for name, table in tables.items()}
     return tables | ({"scales": result.trajectory} if len(result.scales) > 1 else {})

@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from morpho.atlas import Atlas
 from morpho.keeping.queries import LEVEL
@@ -88,7 +87,7 @@ def _result(made: Section, result: Result, atlas: Atlas | None) -> None:
 
     named = f"{sentences.capitalised(meta['label'])}: "  # as the heading has said
     made.findings = [sentences.capitalised(made.findings[0].removeprefix(named))]
-    peaks, clusters = _places(result, atlas)
+    peaks, clusters = result._places(atlas)
     if "region" in peaks and len(peaks) and peaks["region"].iloc[0]:
         made.findings.append(f"That point lies in the atlas's region {peaks['region'].iloc[0]}.")
     made.draw(result, "stat", f"The {result.statistic} map.")
@@ -140,14 +139,6 @@ def _claims(result: Result) -> list[str]:
 def _is_quick(spec: Any) -> bool:
     """Whether the store holds the measure's code, and its values need no volume to be built."""
     return not is_custom(spec) and "'type': 'Density'" not in repr(spec)
-
-
-def _places(result: Result, atlas: Atlas | None) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Peaks and clusters, with regions unless they lie in a volume that the atlas cannot reach."""
-    frame = result._frame
-    in_reach = frame.template_key is not None and result.space == frame.template.space
-    atlas = atlas if result._support.kind == "surface" or in_reach else None
-    return result.peaks(atlas=atlas), result.clusters(atlas=atlas)
 
 
 def _point_columns(result: Result) -> dict[str, tuple[str, str]]:

@@ -18,7 +18,7 @@ from morpho.atlas import Atlas
 from morpho.errors import InputError, unknown
 from morpho.keeping.queries import LEVEL
 from morpho.modelling.peaks import SPACING, peak_points, point_table
-from morpho.modelling.regions import region_names
+from morpho.modelling.regions import can_name, region_names
 from morpho.modelling.support import Support, middle
 from morpho.results import sentences
 from morpho.results.stored import Stored
@@ -340,6 +340,11 @@ class Result(Stored):
         # Points below the cluster-forming threshold have p = 1, and belong to no cluster.
         chosen = (self._p_corrected <= max_p) & (self._p_corrected < 1)
         return find_clusters(self._field.stat, chosen, self._domain)
+
+    def _places(self, atlas: Atlas | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Peaks and clusters, with regions unless they lie where the atlas cannot reach."""
+        atlas = atlas if can_name(self._support, self._frame) else None
+        return self.peaks(atlas=atlas), self.clusters(atlas=atlas)
 
     def _points_table(self, points: Ints, atlas: Atlas | None) -> pd.DataFrame:
         table = point_table(self._support, self._field, self._p_corrected, self.scale, points)

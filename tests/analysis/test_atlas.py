@@ -104,3 +104,14 @@ def test_a_real_annotation_gives_nibabels_names(real_data, tmp_path):
     points = np.c_[np.sqrt(1 - z**2) * np.cos(angle), np.sqrt(1 - z**2) * np.sin(angle), z]
     found = morpho.Atlas({"left": file}, sphere=points).names_at("left", points[::50])
     assert found.tolist() == [names[i].decode() if i > 0 else "" for i in labels[::50]]
+
+
+def test_volumes_out_of_an_atlass_reach_are_exported_without_regions(atlas, tmp_path):
+    volumes = np.random.default_rng(0).normal(1, 0.1, (6, 4, 4, 4))
+    cohort = morpho.Cohort.open(tmp_path / "c.morpho", create=True)
+    cohort.add_maps("gm", {f"s{i}": nib.Nifti1Image(v, np.eye(4)) for i, v in enumerate(volumes)})
+    result = morpho.Study(cohort, "s", "1", "Intercept", correction="fdr").test("gm")
+    with pytest.raises(morpho.InputError, match="Leave the atlas out"):
+        result.peaks(atlas=atlas)
+    [table] = [file for file in result.export(tmp_path, atlas=atlas) if "peaks" in file.name]
+    assert "region" not in table.read_text()
