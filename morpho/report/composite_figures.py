@@ -133,7 +133,7 @@ def _scatter(correlation: Any, subject: str | None, visit: str | None) -> Figure
     row = rows[np.argsort(middles)[len(rows) // 2]]
     sampled = [SampledDensity(density, surface) for density in densities for surface in DEPTHS]
     x, *ys = Joint(thickness, *sampled)._reader(correlation._frame, sample).read(row, 0)
-    which = f", the scan with the median r of {len(rows)}" if len(rows) > 1 else ""
+    which = f", whose r is the median of {len(rows):,} scans" if len(rows) > 1 else ""
     figure = new_figure(
         1.9 * len(densities) + 0.4,
         title=f"Density against {thickness.label} over one cortex",

@@ -52,6 +52,11 @@ def result_figure(
         return _scales(result, max_p)
     if support == "scalar":
         raise InputError(f"{result.measure} is one number per scan, not a map; plot its 'values'.")
+    if kind != "mean" and not result._field.n_tested:
+        raise InputError(
+            f"Nothing was tested at scale {result.scale:g}, where all scans coincide. Choose "
+            "another with at_scale, or plot the 'mean'."
+        )
     paint = paint_of(result, kind, max_p, threshold, limit)
     title = f"Mean {result._meta['label']}" if kind == "mean" else heading(result)
     if result.scale is not None:
@@ -89,10 +94,11 @@ def _views(brain: Brain, views: Any, paint: Paint, title: str, note: str) -> Fig
 
 def _slices(result: Result, paint: Paint, title: str, note: str, near: Any, marked: bool) -> Figure:
     support, frame = result._support, result._frame
+    meeting = "the given point"
     if near is None:
         peaks = result._peak_points()
-        strongest = peaks[0] if len(peaks) else np.nanargmax(np.abs(result._field.stat))
-        centre = support.coordinates[strongest]
+        centre = support.coordinates[peaks[0]] if len(peaks) else support.coordinates.mean(axis=0)
+        meeting = "the strongest peak" if len(peaks) else "the centre"
     elif np.shape(near) != (3,) or not np.isfinite(centre := np.asarray(near, float)).all():
         raise InputError("Give near=(x, y, z), in mm.")
     meshes = []
@@ -106,9 +112,7 @@ def _slices(result: Result, paint: Paint, title: str, note: str, near: Any, mark
     x, y, z = high - low
     note += " Grey: the mean over the scans." if paint.shown else ""
     note += " Thin lines: the template's white and pial surfaces." if meshes else ""
-    note += (
-        f" The upper slices meet at {'the strongest peak' if near is None else 'the given point'}"
-    )
+    note += f" The upper slices meet at {meeting}"
     note += f"; {result.space} space."
     heights = [min(6.2 * max(y, z) / (y + 2 * x), 3.0), min(6.9 * y / (_AXIAL * x), 2.0)]
     figure = new_figure(sum(heights) + 0.65, WIDTH, title, note)

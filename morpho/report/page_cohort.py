@@ -162,7 +162,9 @@ def _quality(name: str, answer: Any) -> Block:
     spread = measures.rename(index={"min": "least", "max": "greatest"}).reset_index(names="subject")
     summary = [table("Over the scans", spread, _QUALITY | {"subject": ("", "")})]
     if flagged.empty:
-        return Block(name, f"None of {counted(len(rows), 'scan')} is flagged.", summary, everything)
+        return Block(
+            name, f"{counted(len(rows), 'scan')} checked; none is flagged.", summary, everything
+        )
     names = listing([label(*scan) for scan in flagged[["subject", "visit"]].to_numpy()], 5)
     text = (
         f"Quality control flags {len(flagged):,} of {counted(len(rows), 'analysed scan')}: {names}."

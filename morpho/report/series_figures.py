@@ -19,7 +19,7 @@ from morpho.report.render import VIEWS, camera, render
 from morpho.report.style import (
     COLOURS,
     GREY,
-    SEQUENTIAL,
+    RISING,
     WIDTH,
     new_figure,
     show_image,
@@ -185,10 +185,12 @@ def trajectory_figure(
     )
     for axes, scale in zip(panels, scales, strict=True):
         shape, left = (1 - scale) * start + scale * end, abs(1 - scale) * distance
-        image = render(shape, faces, "lateral", part, left, norm=norm, within=within, size=640)
+        image = render(
+            shape, faces, "lateral", part, left, cmap=RISING, norm=norm, within=within, size=640
+        )
         show_image(axes, image, f"scale {scale:g}")
     figure.colorbar(
-        ScalarMappable(norm, SEQUENTIAL), ax=panels, label="distance from the template (mm)",
+        ScalarMappable(norm, RISING), ax=panels, label="distance from the template (mm)",
         shrink=0.7, pad=0.015, extend="max",
     )  # fmt: skip
     return figure

@@ -42,6 +42,7 @@ COOL = ListedColormap(mpl.colormaps["YlGnBu_r"](np.linspace(0.12, 0.66, 128)))
 _SETTINGS: Any = {
     "font.size": 8,
     "axes.titlesize": 8.5,
+    "axes.titley": 1.0,  # the search for a free place is slow
     "axes.labelsize": 8,
     "axes.linewidth": 0.6,
     "axes.spines.top": False,

@@ -91,6 +91,13 @@ def test_the_scales_figure_draws_the_trajectory(planted):
         np.testing.assert_array_equal(line, np.c_[[0, 0.5, 1], table[column].astype(float)])
 
 
+def test_at_scale_one_there_is_a_mean_and_no_statistic(planted):
+    coinciding = planted[1].vbm.at_scale(1)
+    assert "mean gray matter density" in texts(coinciding.plot("mean"))
+    with pytest.raises(morpho.InputError, match="all scans coincide"):
+        coinciding.plot()
+
+
 def test_the_comparison_shows_thinning_as_greater_distance_density(planted):
     figure = planted[1].plot(views=["lateral"])
     firsts = [axes for axes in figure.axes if axes.images and axes.get_ylabel()]
@@ -129,8 +136,8 @@ def test_values_are_the_table_s_and_names_are_not_mathematics(imported):
 def test_a_scan_moves_along_its_trajectory_to_the_template(planted):
     cohort = planted[0].cohort
     figure = cohort.model().plot("trajectory", scan=cohort["sub-001"].scans[0], scales=[0, 1])
-    greenest = {name: image[image[..., 3] > 0, 1].max() for name, image in panels(figure).items()}
-    assert greenest["scale 1"] < 5 < 150 < greenest["scale 0"]  # viridis starts without green
+    far = {name: tinted(image, "warm").any() for name, image in panels(figure).items()}
+    assert far == {"scale 0": True, "scale 1": False}
 
 
 @pytest.fixture(scope="module")
@@ -149,7 +156,7 @@ def test_surfaces_share_a_scale_and_shrink_by_the_kernel(egg):
     assert narrow / wide == pytest.approx(np.exp(-2 * 0.2), abs=0.01)
 
 
-def test_the_kernel_figure_has_the_published_width(egg):
+def test_the_kernel_figure_has_the_published_width():
     series = morpho.WFSRepresentation(np.zeros((19**2, 3)), 0.01, 18)
     angles, kernel = series.plot("kernel").axes[0].lines[0].get_data()
     assert np.ptp(angles[kernel >= 0.5]) == pytest.approx(0.3456, abs=0.005)

@@ -1,5 +1,6 @@
 import shutil
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
@@ -36,7 +37,7 @@ def test_the_page_opens_with_the_findings_and_holds_everything(planted_page):
         "thickness is smaller in patient than in control, adjusted for age" in read.text["findings"]
     )
     assert "region all <left>" in read.text["findings"]
-    assert "None of 12 scans is flagged" in read.text["quality"]
+    assert "12 scans checked; none is flagged" in read.text["quality"]
     assert read.count("img") == read.count("figure") == 9
     links = [
         value for _, own in read.tags for name, value in own.items() if name in ("src", "href")
@@ -162,6 +163,22 @@ def test_repeated_visits_f_tests_and_correlations(tmp_path):
     np.testing.assert_allclose(
         [np.diff(a[..., 1]).mean(), np.diff(b[..., 1]).mean()], [0, -3], atol=0.3
     )
+
+
+def test_imported_volumes_beside_thickness_with_nothing_significant(planted, tmp_path):
+    cohort, rng = copied(planted[0], tmp_path).cohort, np.random.default_rng(0)
+    affine = nib.affines.from_matvec(12 * np.eye(3), [-90, -126, -72])
+    noise = {s: nib.Nifti1Image(rng.normal(5, 1, (16, 19, 15)), affine) for s in cohort.subjects}
+    cohort.add_maps("gm", noise, space="MNI152")
+    study = morpho.Study(cohort, "null", "age", "age", sphere=2, permutations=9, tail="less")
+    study.compare_vbm_thickness("gm", affine="MNI152")
+    points = icosphere(2)[0]
+    atlas = morpho.Atlas({"left": (np.zeros(len(points), int), ["all"])}, {"left": points})
+    read = Page(study.report(tmp_path / "null.html", atlas=atlas))
+    assert read.count("img") == read.count("figure") == 6
+    assert "Neither is significant" in read.text["findings"]
+    assert "no corrected p can be below 0.1" in read.text["findings"]
+    assert "one-sided (less)" in read.text["methods"]
 
 
 def test_one_structure_with_a_flagged_scan_and_a_user_s_measure(tmp_path):
