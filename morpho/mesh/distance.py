@@ -1,4 +1,8 @@
-"""Exact distances from points to a triangle mesh, and the thickness that they give."""
+"""Exact distances from points to a triangle mesh, and the thickness that they give.
+
+Neighbouring points go down a tree of boxes together, so that the processor's vector lanes take
+them at once and each branch is decided once for all.
+"""
 
 from __future__ import annotations
 
@@ -8,8 +12,10 @@ from numba import njit
 from morpho.arrays import Floats, Ints
 from morpho.runtime.threads import thread_map
 
-_LEAF = 6  # triangles
+_LEAF = 16  # triangles
+_PACKET = 32  # points
 _DEPTH = 128
+_TINY, _FAR = 1e-100, 1e100  # mm²; fast arithmetic must meet no infinity
 
 
 def minimum_distance(white: Floats, pial: Floats, faces: Ints) -> Floats:
@@ -27,23 +33,31 @@ def minimum_distance(white: Floats, pial: Floats, faces: Ints) -> Floats:
 def distance_to_mesh(points: Floats, vertices: Floats, faces: Ints) -> Floats:
     """(n_points,) distance to the closest point of any triangle."""
     corners = np.asarray(vertices, dtype=np.float64).take(faces, axis=0)
-    order, spans = _split(corners[:, 0] + corners[:, 1] + corners[:, 2])
+    order, spans = _split(corners[:, 0] + corners[:, 1] + corners[:, 2], _LEAF)
     corners = corners.take(order, axis=0)
-    points = np.require(points, np.float64, ["C", "W"])
-    return _search(points, corners, spans, _boxes(corners, spans))
+    points = np.array(points, np.float64, order="C")
+    places, packets = _split(points, _PACKET)
+    distances = np.empty(len(points))
+    leaves = packets[packets[:, 2] == 0]
+    leaves = leaves[np.argsort(leaves[:, 0])]
+    distances[places] = _search(points, leaves, corners, spans, _boxes(corners, spans))
+    return distances
 
 
 @njit(cache=True, nogil=True)
-def _split(centres: Floats) -> tuple[Ints, Ints]:
-    """A tree that halves space. A node is (start, stop) in the order, and its first child or 0."""
+def _split(centres: Floats, leaf: int) -> tuple[Ints, Ints]:
+    """A tree that halves space, and the order into which it sorts the centres in place.
+
+    A node is (start, stop) in that order, and its first child or 0.
+    """
     order = np.arange(len(centres))
-    spans = np.zeros((2 * len(centres), 3), np.int64)
+    spans = np.zeros((2 * len(centres) + 1, 3), np.int64)
     levels = np.zeros(len(spans), np.int32)
     spans[0, 1], node, count = len(centres), -1, 1
     while node + 1 < count:
         node += 1
         start, stop = spans[node, 0], spans[node, 1]
-        if stop - start <= _LEAF or levels[node] >= _DEPTH - 2:
+        if stop - start <= leaf or levels[node] >= _DEPTH - 2:
             continue
         widest, width, middle = 0, -1.0, 0.0
         for axis in range(3):
@@ -94,51 +108,67 @@ def _to_box(boxes: Floats, node: int, x: float, y: float, z: float) -> float:
     return dx * dx + dy * dy + dz * dz
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
-def _to_triangle(corners: Floats, face: int, x: float, y: float, z: float) -> float:
-    """Squared distance: to the plane if the foot lies inside, else to the nearest side."""
+@njit(cache=True, nogil=True, fastmath=True, inline="always")
+def _may_gain(boxes: Floats, node: int, xs: Floats, ys: Floats, zs: Floats, best: Floats) -> bool:
+    """Whether the box is nearer to any point than that point's best triangle so far."""
+    count = 0
+    for i in range(len(best)):
+        count += _to_box(boxes, node, xs[i], ys[i], zs[i]) < best[i]
+    return count > 0
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy", inline="always")
+def _lower(corners: Floats, face: int, xs: Floats, ys: Floats, zs: Floats, best: Floats) -> None:
+    """Lower squared distances: to the plane if the foot lies inside, else to the nearest side."""
     ax, ay, az = corners[face, 0, 0], corners[face, 0, 1], corners[face, 0, 2]
     ux, uy, uz = corners[face, 1, 0] - ax, corners[face, 1, 1] - ay, corners[face, 1, 2] - az
     vx, vy, vz = corners[face, 2, 0] - ax, corners[face, 2, 1] - ay, corners[face, 2, 2] - az
-    x, y, z = x - ax, y - ay, z - az
     uu, vv, uv = ux**2 + uy**2 + uz**2, vx**2 + vy**2 + vz**2, ux * vx + uy * vy + uz * vz
-    pp, pu, pv = x * x + y * y + z * z, x * ux + y * uy + z * uz, x * vx + y * vy + z * vz
-    area, s, t = uu * vv - uv * uv, vv * pu - uv * pv, uu * pv - uv * pu
-    if min(s, t, area - s - t) >= 0 and area > 1e-12 * uu * vv:
-        return max(pp - (s * pu + t * pv) / area, 0.0)
-    ww, pw = uu + vv - 2 * uv, pv - pu - uv + uu
-    s = min(max(pu / (uu + 1e-300), 0.0), 1.0)
-    t = min(max(pv / (vv + 1e-300), 0.0), 1.0)
-    r = min(max(pw / (abs(ww) + 1e-300), 0.0), 1.0)
-    third = uu - 2 * pu + r * (r * ww - 2 * pw)
-    return max(pp + min(s * (s * uu - 2 * pu), t * (t * vv - 2 * pv), third), 0.0)
+    area, ww = uu * vv - uv * uv, uu + vv - 2 * uv
+    area = area if area > 1e-12 * uu * vv else -1.0  # no foot lies inside a flat triangle
+    per_area, per_u, per_v = 1 / area, 1 / max(uu, _TINY), 1 / max(vv, _TINY)
+    per_w = 1 / max(ww, _TINY)
+    for i in range(len(best)):
+        x, y, z = xs[i] - ax, ys[i] - ay, zs[i] - az
+        pp, pu, pv = x * x + y * y + z * z, x * ux + y * uy + z * uz, x * vx + y * vy + z * vz
+        s, t = vv * pu - uv * pv, uu * pv - uv * pu
+        inside, plane = min(s, t, area - s - t) >= 0, -(s * pu + t * pv) * per_area
+        pw = pv - pu - uv + uu
+        s, t = min(max(pu * per_u, 0.0), 1.0), min(max(pv * per_v, 0.0), 1.0)
+        r = min(max(pw * per_w, 0.0), 1.0)
+        third = uu - 2 * pu + r * (r * ww - 2 * pw)
+        side = min(s * (s * uu - 2 * pu), t * (t * vv - 2 * pv), third)
+        best[i] = min(best[i], pp + (plane if inside else side))
 
 
-@njit(cache=True, nogil=True)
-def _search(points: Floats, corners: Floats, spans: Ints, boxes: Floats) -> Floats:
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _search(points: Floats, packets: Ints, corners: Floats, spans: Ints, boxes: Floats) -> Floats:
     distances = np.empty(len(points))
-    nodes, bounds = np.empty(_DEPTH, np.int32), np.empty(_DEPTH)
-    closest = len(corners) - 1
-    for i in range(len(points)):
-        x, y, z = points[i, 0], points[i, 1], points[i, 2]
-        best = _to_triangle(corners, closest, x, y, z)  # the last point's is often close
-        nodes[0], bounds[0], height = 0, 0.0, 1
-        while height:
-            height -= 1
-            if bounds[height] >= best:
-                continue
-            node = nodes[height]
-            child = spans[node, 2]
-            if child:
-                first, second = _to_box(boxes, child, x, y, z), _to_box(boxes, child + 1, x, y, z)
-                swap = first < second  # the nearer child goes on top
-                nodes[height], bounds[height] = child + swap, max(first, second)
-                nodes[height + 1], bounds[height + 1] = child + 1 - swap, min(first, second)
-                height += 2
-            else:
-                for face in range(spans[node, 0], spans[node, 1]):
-                    squared = _to_triangle(corners, face, x, y, z)
-                    if squared < best:
-                        best, closest = squared, face
-        distances[i] = np.sqrt(best)
+    nodes, lanes = np.empty(_DEPTH, np.int32), np.empty((4, _PACKET))
+    for packet in range(len(packets)):
+        for start in range(packets[packet, 0], packets[packet, 1], _PACKET):
+            count = min(packets[packet, 1] - start, _PACKET)
+            width = -(-count // 8) * 8  # whole vectors; the last point fills them
+            xs, ys, zs = lanes[0, :width], lanes[1, :width], lanes[2, :width]
+            best = lanes[3, :width]
+            for i in range(width):
+                at = start + min(i, count - 1)
+                xs[i], ys[i], zs[i], best[i] = points[at, 0], points[at, 1], points[at, 2], _FAR
+            x, y, z = xs.mean(), ys.mean(), zs.mean()
+            nodes[0], height = 0, 1
+            while height:
+                height -= 1
+                node = nodes[height]
+                if not _may_gain(boxes, node, xs, ys, zs, best):
+                    continue
+                child = spans[node, 2]
+                if child:  # the nearer child goes on top
+                    swap = _to_box(boxes, child, x, y, z) < _to_box(boxes, child + 1, x, y, z)
+                    nodes[height], nodes[height + 1] = child + swap, child + 1 - swap
+                    height += 2
+                else:
+                    for face in range(spans[node, 0], spans[node, 1]):
+                        _lower(corners, face, xs, ys, zs, best)
+            for i in range(count):
+                distances[start + i] = np.sqrt(max(best[i], 0.0))
     return distances
