@@ -84,7 +84,7 @@ def test_partial_correlation(brains, run):
     (result,) = results(brains[0].path, "partial-correlation")
     r = partial_r(result.values(), "value", "score", "age")
     assert result.peaks()["effect"][0] == pytest.approx(r, abs=1e-4)
-    assert f"{r:.3g}" in printed
+    assert f"r = {r:.2f}" in printed
 
 
 def test_correlation_difference(brains, run):

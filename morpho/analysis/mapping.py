@@ -73,6 +73,8 @@ def map_result(
             "nothing to test."
         )
     corrected = correct(fields, reader.support.domain(on_sphere), inference)
+    if reader.support.kind == "scalar":
+        corrected = _as_one_test(corrected)
     meta = _described(run, measure, hypothesis, reader, fields, corrected)
     meta |= {"measure": name, "statistics": keys, "warnings": [*cautions, *meta["warnings"]]}
     support = space_item(reader.support.space, "support")
@@ -80,6 +82,15 @@ def map_result(
     meta |= {"support": support.key, "masks": list(reader.masks)}
     run.save(meta, {**arrays, **reader.masks}, [support], keys)
     return run.key
+
+
+def _as_one_test(corrected: Corrected) -> Corrected:
+    """The account of a single p-value, which has nothing to be corrected for."""
+    details = corrected.details
+    if "relabellings" not in details:
+        return replace(corrected, method="This is one test, with a parametric p.", warnings=[])
+    source = f"{details['relabellings']:,} {details['scheme']}"
+    return replace(corrected, method=f"This is one test, with a p from {source}.")
 
 
 def _is_data(run: Run, column: str) -> bool:

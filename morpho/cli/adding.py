@@ -206,8 +206,10 @@ def _account(report: morpho.ImportReport, store: Path, cohort: morpho.Cohort | N
         if len(cohort.table) and len(cohort.table.columns) <= len(["subject", "visit"]):
             say("It has no covariates yet. To add them:")
             suggest("table", store, "YOUR_TABLE.csv")
+    if report.failed_tables:
+        complain("Error", f"{counted(len(report.failed_tables), 'table')} could not be read.")
     if not report.failed:
-        return 0
+        return SOME_FAILED if report.failed_tables else 0
     others = "The others would be added." if report.dry_run else "The others are in the store."
     complain("Error", f"{counted(len(report.failed), 'scan')} could not be added. {others}")
     return SOME_FAILED

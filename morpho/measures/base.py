@@ -102,7 +102,11 @@ class Measure:
         )
 
     def _spec(self) -> dict[str, Any]:
-        """The measure as data."""
+        """The measure as data.
+
+        Stored results are matched by this. So a field that a later release adds must be left out
+        while it has its default, or a rerun would not supersede them.
+        """
         kind = type(self)
         built_in = BUILT_IN.get(kind.__name__) is kind
         spec = {"type": kind.__name__} if built_in else {"custom": kind.__qualname__}

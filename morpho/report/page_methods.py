@@ -108,10 +108,7 @@ def _result(result: Result) -> Iterator[str]:
         )
     if meta["averaged"]:
         yield "Each subject's visits were averaged first."
-    if support.kind != "scalar":
-        yield result.method
-    elif "relabellings" in (details := result.details):
-        yield f"The p-value came from {details['relabellings']:,} {details['scheme']}."
+    yield result.method
 
 
 def _tail(tail: str) -> str:

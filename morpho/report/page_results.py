@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -78,9 +77,7 @@ def _result(made: Section, result: Result, atlas: Atlas | None) -> None:
     made.title, made.warnings = heading(result), result.warnings
     made.claims, made.findings = _claims(result), [sentences.finding(result)]
     made.remarks = [result.direction, *sentences.of_scales(result)]
-    if kind == "scalar":  # one test has nothing to be corrected for
-        made.findings = [re.sub(", (un)?corrected p = ", ", p = ", made.findings[0])]
-        made.warnings = [each for each in made.warnings if "are not corrected" not in each]
+    if kind == "scalar":
         made.draw(result, "values", "Each scan's value.")
         made.tables.append(table("The test", result.peaks(), _point_columns(result)))
         return

@@ -25,12 +25,12 @@ def _peak(result: Result, peak: Any) -> str:
     text = f"{result.statistic} = {peak['stat']:.2f}"
     if result.units in ("r", "difference in r"):
         text += f", {result.units} = {peak['effect']:.2f}"
-    elif np.isfinite(peak["effect"]):
+    elif result.statistic != "F" and np.isfinite(peak["effect"]):
         text += f", effect {peak['effect']:.3g} {result.units}".rstrip()
+    if peak["part"] == "scan":
+        return f"{text}, p = {peak['p_corrected']:.2g}"
     kind = "uncorrected" if result.correction == "none" else "corrected"
     text += f", {kind} p = {peak['p_corrected']:.2g}"
-    if peak["part"] == "scan":
-        return text
     side = "" if peak["part"] in ("volume", "whole") else f"{peak['part']} "
     place = ", ".join(str(round(peak[axis])) for axis in "xyz")
     return f"{text}, at {side}({place}) in {result.space} space"

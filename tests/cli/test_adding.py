@@ -15,6 +15,7 @@ from morpho.cli.map_files import files_by_scan
 from morpho.keeping import importing
 from morpho.runtime.progress import show_progress, track
 from tests.cli.running import Terminal, refused, run
+from tests.io import folders
 
 ADD = "add s.morpho fs --table fs/participants.tsv"
 
@@ -140,3 +141,10 @@ def test_volumes_reach_the_right_subjects():
 def test_real_layouts_are_detected(real_data, name, layout):
     text = run(f"add s.morpho '{real_data}/aomic/{name}' --dry-run").out
     assert text.startswith(f"Layout: {layout}\n1 would be added: sub-0001\n")
+
+
+def test_a_folders_unreadable_table_is_a_partial_failure():
+    folders.bids(Path("bids"), level=2)
+    Path("bids/participants.tsv").write_text("participant_id\tgroup\nsub-01\ta\nsub-01\tb\n")
+    assert "1 table could not be read" in run("add s.morpho bids", 1).err
+    assert subjects() == ["sub-01", "sub-02"]

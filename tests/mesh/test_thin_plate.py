@@ -84,7 +84,7 @@ def test_any_field_gives_a_closed_oriented_mesh():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: from_mask(BALL * 17, np.eye(4)), "labels == 17"),
+        (lambda: from_mask(BALL * 17, np.eye(4)), "label=17"),
         (lambda: from_mask(BALL * 0, np.eye(4)), "empty"),
         (lambda: from_mask(np.ones((1, 1, 2)), np.eye(4)), "only 2 voxels"),
         (lambda: from_mask(BALL, np.zeros((4, 4))), "singular"),

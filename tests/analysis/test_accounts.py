@@ -1,3 +1,5 @@
+"""What a result says of its clusters and its correction."""
+
 import numpy as np
 import pytest
 
@@ -14,3 +16,13 @@ def test_a_cluster_holds_no_point_below_the_forming_threshold(tmp_path, correcti
     inside = np.concatenate([result.p[part][labels[part] > 0] for part in labels])
     assert inside.size
     assert inside.max() <= 0.02
+
+
+@pytest.mark.parametrize("correction", ["fdr", "tfce"])
+def test_one_number_per_scan_is_described_as_one_test(tmp_path, correction):
+    cohort, _ = simulated(tmp_path / "c.morpho", 4, resolution=2)
+    study = morpho.Study(cohort, "s", "group", CONTRAST, correction=correction, **QUICK)
+    text = study.test("score").summary()
+    assert "This is one test" in text
+    assert "voxel" not in text
+    assert "corrected" not in text
