@@ -51,7 +51,16 @@ def uncollected() -> Iterator[None]:
         yield
     finally:
         if enabled:
+            _age_objects()
             gc.enable()
+
+
+def _age_objects() -> None:
+    """Move many new objects to the oldest generation at once, sparing two passes over them."""
+    # Python may freeze a few hundred objects itself. More are the program's, and stay frozen.
+    if gc.get_count()[0] > 50_000 and gc.get_freeze_count() < 1000:
+        gc.freeze()
+        gc.unfreeze()
 
 
 class Archive:

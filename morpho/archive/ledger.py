@@ -6,41 +6,39 @@ import copy
 import uuid
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
-from operator import itemgetter
+from itertools import chain
 from typing import Any
 
+import msgspec
+
 from morpho.errors import StoreError
-from morpho_store import Entry, Item, metas
+from morpho_store import Entry, Item, from_json
 
 ScanId = tuple[str, str]  # subject, visit
 Level = tuple[str, str | None]  # subject, and a visit or None for all of the subject's visits
 Value = float | str | None
 
-_BATCH = 2048  # entries parsed at once
-_SCAN_FIELDS = itemgetter(
-    "digest", "source", "parts", "degree", "template", "space", "aliases", "flags"
-)
 
-
-# These are never changed. They are not frozen, since that doubles the time to build them.
-@dataclass(slots=True)
-class ScanEntry:
+# These are never changed once they are in a ledger. A cohort has one for each scan, and structs
+# are built, straight from JSON, several times faster than dataclasses.
+class ScanEntry(msgspec.Struct):
     """What the catalog says of one fitted scan."""
 
-    key: str
+    subject: str
+    visit: str
     digest: str  # of the subject, the visit, the source and how it was fitted
     source: str  # digest of the files or arrays that it came from
     parts: dict[str, list[str]]  # the surfaces of each part
     degree: int  # the lowest of its parts
     template: str | None  # what its spheres are registered to
     space: str | None  # where its affine leads
-    aliases: list[str]
-    flags: list[str]
+    aliases: tuple[str, ...]
+    flags: tuple[str, ...]
+    stamp: str
+    key: str = ""
 
 
-@dataclass(slots=True)
-class MapEntry:
+class MapEntry(msgspec.Struct):
     """What the catalog says of one scan's imported map."""
 
     key: str
@@ -49,14 +47,13 @@ class MapEntry:
     parts: list[str]
 
 
-@dataclass(slots=True)
-class Row:
+class Row(msgspec.Struct):
     """The data of one visit of one subject."""
 
     subject: str
     visit: str
     scan: ScanEntry | None = None
-    maps: dict[str, MapEntry] = field(default_factory=dict)
+    maps: dict[str, MapEntry] = msgspec.field(default_factory=dict)
 
     @property
     def id(self) -> ScanId:
@@ -75,8 +72,18 @@ def event(action: str, subject: str = "", visit: str | None = None, **details: A
     return Item(uuid.uuid4().hex[:24], "event", meta, owner=owner)
 
 
-def scan_entry(entry: Entry, meta: dict[str, Any] | None = None) -> ScanEntry:
-    return ScanEntry(entry.key, *_SCAN_FIELDS(meta or entry.meta))
+_decode_scan = msgspec.json.Decoder(ScanEntry).decode
+
+
+def scan_entry(entry: Entry) -> ScanEntry:
+    try:
+        scan = _decode_scan(entry.meta_json)
+    except msgspec.DecodeError:  # text that only `from_json` reads
+        meta = from_json(entry.meta_json)
+        meta |= {"aliases": tuple(meta["aliases"]), "flags": tuple(meta["flags"]), "key": ""}
+        scan = ScanEntry(*(meta[name] for name in ScanEntry.__struct_fields__))
+    scan.key = entry.key
+    return scan
 
 
 def map_entry(entry: Entry, meta: dict[str, Any] | None = None) -> MapEntry:
@@ -98,11 +105,13 @@ class Ledger:
         self.map_spaces: dict[str, str] = {}
         self.maps_on_template: set[str] = set()  # those that take their anatomy from the surfaces
         self.template: str | None = None
+        # These two may share a level's values, which are therefore replaced and never changed.
         self.covariates: dict[Level, dict[str, Value]] = {}
         self.imported: dict[Level, dict[str, Value]] = {}  # as last in a table
         self.corrected: dict[tuple[str, str], set[Value]] = {}  # old values, by subject and column
         self.measured: dict[str, dict[str, Value]] = {}  # by scan digest
         self.columns: dict[str, str | None] = {}  # "text" or "number", in order of appearance
+        self.had_text: set[str] = set()  # columns; the others have only ever held numbers
         self.sources: dict[str, str] = {}  # the table that first gave each column
         self.exact: set[str] = set()  # IDs that a table told apart from a similar one
         self.excluded: dict[Level, str] = {}
@@ -114,6 +123,7 @@ class Ledger:
         self.indexes: dict[str, Any] = {}  # of names, which only grow
         self.told: set[str] = set()  # warnings that need not be given again
         self._shape: tuple[Any, ...] = ()  # the last event's columns and types
+        self._parts: dict[str, list[str]] = {}  # the last scan's, which the next may share
 
     @staticmethod
     def erases(entry: Entry) -> bool:
@@ -121,17 +131,14 @@ class Ledger:
         return entry.kind == "event" and not entry.owner and entry.meta["action"] == "withdraw"
 
     def replay(self, entries: Sequence[Entry]) -> None:
-        for start in range(0, len(entries), _BATCH):
-            batch = entries[start : start + _BATCH]
-            for entry, meta in zip(batch, metas(batch), strict=True):
-                self.apply(entry, meta)
-
-    def apply(self, entry: Entry, meta: dict[str, Any]) -> None:
-        if entry.kind == "event":
-            self._event(meta)
-        else:
-            self._data(entry, meta)
-        if self.derived:
+        for entry in entries:
+            if entry.kind == "event":
+                self._event(from_json(entry.meta_json))
+            elif entry.kind == "scan":
+                self._scan(scan_entry(entry))
+            else:
+                self._map(entry, from_json(entry.meta_json))
+        if entries:
             self.derived = {}
 
     def imagining(self, scans: Iterable[tuple[ScanId, Sequence[str]]]) -> Ledger:
@@ -152,19 +159,24 @@ class Ledger:
             self.visits.setdefault(scan_id[0], []).append(scan_id[1])
         return row or Row(*scan_id)
 
-    def _data(self, entry: Entry, meta: dict[str, Any]) -> None:
+    def _scan(self, scan: ScanEntry) -> None:
+        if scan.parts == self._parts and list(scan.parts) == list(self._parts):
+            scan.parts = self._parts
+        self._parts = scan.parts
+        subject, visit = scan_id = scan.subject, scan.visit
+        self.rows[scan_id] = Row(subject, visit, scan, self._row(scan_id, scan.aliases).maps)
+        self.stamps[scan_id] = scan.stamp
+        self.template = self.template or scan.template
+        self.keys[scan.digest] = scan.key
+
+    def _map(self, entry: Entry, meta: dict[str, Any]) -> None:
         subject, visit = scan_id = meta["subject"], meta["visit"]
         row = self._row(scan_id, meta.get("aliases", ()))
-        if entry.kind == "scan":
-            self.rows[scan_id] = Row(subject, visit, scan_entry(entry, meta), row.maps)
-            self.stamps[scan_id] = meta["stamp"]
-            self.template = self.template or meta["template"]
-        else:
-            maps = {**row.maps, meta["name"]: map_entry(entry, meta)}
-            self.rows[scan_id] = Row(subject, visit, row.scan, maps)
-            self.map_spaces[meta["name"]] = meta["space"]
-            if meta["on_template"]:
-                self.maps_on_template.add(meta["name"])
+        maps = {**row.maps, meta["name"]: map_entry(entry, meta)}
+        self.rows[scan_id] = Row(subject, visit, row.scan, maps)
+        self.map_spaces[meta["name"]] = meta["space"]
+        if meta["on_template"]:
+            self.maps_on_template.add(meta["name"])
         self.keys[meta["digest"]] = entry.key
 
     def _event(self, meta: dict[str, Any]) -> None:
@@ -200,20 +212,24 @@ class Ledger:
                 columns[column], self.sources[column] = None, meta.get("source", "")
             if value is not None:
                 columns[column] = "text" if type(value) is str else "number"
+            if type(value) is str:
+                self.had_text.add(column)
         self._shape = shape
-        stored = self.covariates.setdefault(level, {})
+        stored = self.covariates.get(level, {})
         if meta["origin"] == "correction":
             for column, value in values.items():
                 old = self.corrected.get((subject, column), set()) | {stored.get(column)}
                 self.corrected[subject, column] = old - {value}
         else:
-            self.imported.setdefault(level, {}).update(values)
-        stored.update(values)
+            imported = self.imported.get(level)
+            self.imported[level] = imported | values if imported else values
+        self.covariates[level] = stored | values if stored else values
         if meta.get("exact"):
             self.exact.add(subject)
         for column in meta.get("overrides", ()):
             for visit in self.visits.get(subject, ()):
-                self.covariates.get((subject, visit), {}).pop(column, None)
+                if column in (own := self.covariates.get((subject, visit), {})):
+                    self.covariates[subject, visit] = {k: v for k, v in own.items() if k != column}
 
     def _include(self, subject: str, visit: str | None) -> None:
         reason = self.excluded.pop((subject, None), None)
@@ -232,3 +248,22 @@ class Ledger:
         measured = self.measured.get(row.scan.digest, {}) if row.scan else {}
         of_subject = self.covariates.get((row.subject, None), {})
         return {**measured, **of_subject, **self.covariates.get(row.id, {})}
+
+    def cells(self, rows: Sequence[Row]) -> dict[str, list[Value]]:
+        """The `values` of many scans by column, with None where a scan lacks one."""
+        nothing: dict[str, Value] = {}
+        find, measured = self.covariates.get, self.measured.get
+        layers = [
+            [measured(row.scan.digest, nothing) if row.scan else nothing for row in rows],
+            [find((row.subject, None), nothing) for row in rows],
+            [find((row.subject, row.visit), nothing) for row in rows],
+        ]
+        unused = set(self.columns)
+        for values in chain.from_iterable(layers):
+            if values and unused:
+                unused.difference_update(values)
+        blank = dict.fromkeys(name for name in self.columns if name not in unused)
+        cells: list[Value] = []
+        for of_scan, of_subject, of_visit in zip(*layers, strict=True):
+            cells += {**blank, **of_scan, **of_subject, **of_visit}.values()
+        return {name: cells[i :: len(blank)] for i, name in enumerate(blank)}

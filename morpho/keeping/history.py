@@ -29,7 +29,7 @@ def history(archive: Archive, subject: str | None) -> pd.DataFrame:
             if subject in (None, meta["subject"]):
                 who = {"time": entry.time, "subject": meta["subject"], "visit": meta["visit"] or ""}
                 records += [who | change for change in _changes(entry.kind, meta, before)]
-                before.apply(entry, meta)
+                before.replay([entry])
     frame = pd.DataFrame(records, columns=_COLUMNS, dtype=object)
     frame["time"] = pd.to_datetime(frame["time"], utc=True, format="ISO8601")
     return frame.where(frame.notna(), None)

@@ -80,8 +80,10 @@ def gather(ledger: Ledger, request: Request, quiet: bool = False) -> Sample:
     if "years" in names and not quiet:
         warn_of_time(ledger)
     table = table[names]
-    reasons = {i: why for i, row in enumerate(rows) if (why := _unusable(ledger, request, row))}
-    parts = _settle_parts(request, rows, reasons)
+    needs_data, reasons = request.surfaces or request.maps, {}
+    if needs_data or request.visits or ledger.excluded:
+        reasons = {i: why for i, row in enumerate(rows) if (why := _unusable(ledger, request, row))}
+    parts = _settle_parts(request, rows, reasons) if needs_data else ()
     if request.change:
         _drop_missing(table[always], range(len(rows)), reasons)
         order = _keep_changes(request, rows, table, reasons)
@@ -146,6 +148,7 @@ def _shared_parts(*lists: tuple[str, ...]) -> tuple[str, ...] | None:
 
 
 def _drop_missing(table: pd.DataFrame, among: Any, reasons: dict[int, str]) -> None:
+    table = table.drop(columns=["subject", "visit"], errors="ignore")  # never missing
     missing = table.isna().to_numpy()
     incomplete = missing.any(axis=1).tolist()
     for i in among:

@@ -33,29 +33,31 @@ def full_table(ledger: Ledger) -> tuple[list[Row], pd.DataFrame]:
         _derive_years(ledger, table)
         if len(rows) > len(ledger.visits) and has_years(table):
             order = np.lexsort((table["years"], pd.factorize(table["subject"])[0]))
-            rows, table = [rows[i] for i in order], table.iloc[order].reset_index(drop=True)
+            if (np.diff(order) < 0).any():
+                rows, table = _taken(rows, table, order.tolist())
         derived["table"] = rows, table
     return derived["table"]
 
 
 def _as_given(ledger: Ledger) -> tuple[list[Row], pd.DataFrame]:
-    rank = {visit: natural(visit) for visit in {visit for _, visit in ledger.rows}}
-    rows = [
-        ledger.rows[subject, visit]
-        for subject in sorted(ledger.visits, key=natural)
-        for visit in sorted(ledger.visits[subject], key=rank.__getitem__)
-    ]
-    values = [ledger.values(row) for row in rows]
-    used = set().union(*values)
+    rows = list(ledger.rows.values())
+    subjects, visits = [row.subject for row in rows], [row.visit for row in rows]
+    order = np.lexsort((_ranks(visits), _ranks(subjects)))
+    rows = [rows[i] for i in order.tolist()]
     columns = {
-        "subject": pd.Series([row.subject for row in rows], dtype=object),
-        "visit": pd.Series([row.visit for row in rows], dtype=object),
+        "subject": pd.Series(np.array(subjects, object)[order], dtype=object),
+        "visit": pd.Series(np.array(visits, object)[order], dtype=object),
     }
-    for name in (name for name in ledger.columns if name in used):
-        cells = [each.get(name) for each in values]
-        kind = object if str in set(map(type, cells)) else float
-        columns[name] = pd.Series(np.array(cells, kind), dtype=kind)
+    for name, cells in ledger.cells(rows).items():
+        kind = object if name in ledger.had_text and str in map(type, cells) else float
+        columns[name] = pd.Series(np.fromiter(cells, kind, len(cells)), dtype=kind)
     return rows, pd.DataFrame(columns)
+
+
+def _ranks(names: list[str]) -> list[int]:
+    """Each name's place among the distinct ones, in natural order."""
+    rank = {name: i for i, name in enumerate(sorted(dict.fromkeys(names), key=natural))}
+    return [rank[name] for name in names]
 
 
 def has_years(table: pd.DataFrame) -> bool:

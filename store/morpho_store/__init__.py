@@ -19,7 +19,7 @@ from morpho_store.errors import (
     Vanished,
 )
 from morpho_store.hdf import FORMAT_VERSION
-from morpho_store.items import Entry, Item, metas
+from morpho_store.items import Entry, Item, from_json, metas
 from morpho_store.records import Staged, write_records
 from morpho_store.store import Store
 from morpho_store.verifying import Damage
@@ -43,6 +43,7 @@ __all__ = [
     "Store",
     "StoreError",
     "Vanished",
+    "from_json",
     "metas",
     "write_records",
 ]

@@ -7,7 +7,7 @@ that a commit writes, and a refresh reads, little more than what changed.
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from itertools import chain
+from itertools import chain, repeat
 from pathlib import Path
 
 import h5py
@@ -142,7 +142,7 @@ def _read_entries(file: h5py.File) -> list[Entry]:
     for name in set(columns[ENTRY_COLUMNS.index("file")]):
         if not disk.RECORD_NAME.fullmatch(name):
             raise ValueError(f"it names {name!r}, which is not a record inside the store")
-    return list(map(Entry._make, zip(*columns, strict=True)))
+    return list(map(tuple.__new__, repeat(Entry), zip(*columns, strict=True)))  # `_make`, faster
 
 
 def _write_entries(file: h5py.File, entries: Sequence[Entry]) -> None:

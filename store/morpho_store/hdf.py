@@ -3,9 +3,9 @@
 import errno
 import hashlib
 import io
-import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from morpho_store.disk import reporting
 from morpho_store.errors import Damaged, NewerVersion, StoreError
-from morpho_store.items import NUMERIC, raw_bytes, to_json
+from morpho_store.items import NUMERIC, from_json, raw_bytes, to_json
 
 FORMAT_VERSION = 1
 LIBVER = ("v110", "v110")
@@ -22,6 +22,8 @@ LIBVER = ("v110", "v110")
 _INTEGER_COLUMNS = {"version", "row", "sequence", "removed"}
 # Columns that stay JSON text in memory. All other columns hold strings.
 _JSON_COLUMNS = {"meta", "depends", "arrays", "places"}
+# Columns with long runs of one value, which is then held once.
+_REPETITIVE_COLUMNS = {"kind", "depends", "file", "time"}
 # HDF5 gives these no error number, yet the file may be sound.
 _NOT_DAMAGE = ("already open", "file locking", "memory allocation failed")
 _COLUMN_CHUNK = 1 << 18
@@ -98,13 +100,16 @@ def parsing(name: object, failure: type[StoreError] = Damaged) -> Iterator[None]
 
 
 def member(group: h5py.Group, path: str) -> Any:
-    """A group or dataset whose bytes are all in this file."""
+    """A group or dataset, to be read, whose bytes are all in this file."""
     node = group
     for name in path.split("/"):
         if name not in ("", ".") and node.id.links.exists(name.encode()):
             if node.id.links.get_info(name.encode()).type != h5py.h5l.TYPE_HARD:
                 raise ValueError(f"{path} is a link, and links are not followed")
-            node = node[name]
+            # As `node[name]`, without the File object that h5py makes for each dataset.
+            found = h5py.h5o.open(node.id, name.encode())
+            is_dataset = isinstance(found, h5py.h5d.DatasetID)
+            node = h5py.Dataset(found, readonly=True) if is_dataset else h5py.Group(found)
         else:
             raise ValueError(f"it has no {path}")
     if isinstance(node, h5py.Dataset):
@@ -150,9 +155,23 @@ def read_column(group: h5py.Group, name: str) -> list[Any]:
     if name in _INTEGER_COLUMNS:
         return array.astype(np.int64, casting="equiv").reshape(-1).tolist()
     text = str(raw_bytes(array), "ascii")
+    return _runs(name, text) if name in _REPETITIVE_COLUMNS else _values(name, text)
+
+
+def _runs(name: str, text: str) -> list[str]:
+    """As `_values`, decoding only the first of each run of equal lines."""
+    runs = [(line, len(list(run))) for line, run in groupby(text.split("\n")[:-1])]
+    distinct = _values(name, "".join(f"{line}\n" for line, _ in runs))
+    values: list[str] = []
+    for value, (_, length) in zip(distinct, runs, strict=True):
+        values += [value] * length
+    return values
+
+
+def _values(name: str, text: str) -> list[str]:
     if name in _JSON_COLUMNS:
         return text.split("\n")[:-1]
-    values = json.loads("[" + text[:-1].replace("\n", ",") + "]")
+    values = from_json("[" + text[:-1].replace("\n", ",") + "]")
     if not set(map(type, values)) <= {str}:
         raise ValueError(f"column {name} holds something other than text")
     return values

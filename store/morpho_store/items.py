@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 
 from morpho_store.errors import InvalidItem
@@ -79,11 +80,11 @@ class Entry(_EntryFields):
     @cached_property
     def meta(self) -> dict[str, Any]:
         """The item's metadata. It is parsed once and shared: do not change it."""
-        return json.loads(self.meta_json)
+        return from_json(self.meta_json)
 
     @cached_property
     def depends(self) -> tuple[str, ...]:
-        return tuple(json.loads(self.depends_json))
+        return tuple(from_json(self.depends_json))
 
     @property
     def header(self) -> Header:
@@ -94,8 +95,8 @@ class Entry(_EntryFields):
 
 
 def metas(entries: Sequence[Entry]) -> list[dict[str, Any]]:
-    """The `meta` of many entries, parsed in one pass into dicts that are the caller's own."""
-    return json.loads("[" + ",".join([entry.meta_json for entry in entries]) + "]")
+    """The `meta` of many entries, parsed into dicts that are the caller's own."""
+    return [from_json(entry.meta_json) for entry in entries]
 
 
 class Row(NamedTuple):
@@ -114,6 +115,14 @@ def _plain(value: object) -> object:
 
 # ASCII only and on one line, so that any text survives, NUL and lone surrogates included.
 to_json = json.JSONEncoder(allow_nan=False, separators=(",", ":"), default=_plain).encode
+
+
+def from_json(text: str) -> Any:
+    """As `json.loads`, in half the time."""
+    try:
+        return msgspec.json.decode(text)
+    except msgspec.DecodeError:  # it refuses lone surrogates, which file names may hold
+        return json.loads(text)
 
 
 def raw_bytes(array: np.ndarray) -> memoryview:

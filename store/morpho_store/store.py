@@ -115,6 +115,8 @@ class Store:
 
     def entries(self, kind: str | None = None, after: int = -1) -> list[Entry]:
         """The entries whose sequence is above `after`, in order. See `metas` for bulk parsing."""
+        if kind is None and after < 0:
+            return list(self._catalog)
         return [
             entry
             for entry in self._catalog.after(after)

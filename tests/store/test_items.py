@@ -58,6 +58,14 @@ def test_odd_text_round_trips(store, tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["cohort.morpho", "pack.h5"]
 
 
+def test_numbers_in_meta_come_back_to_the_last_bit(store):
+    bits = np.random.default_rng(0).integers(0, 2**64, 20_000, dtype=np.uint64).view(float)
+    numbers = [*bits[np.isfinite(bits)].tolist(), -0.0, 5e-324, 1.0, 1, 2**64 + 1, -(2**63) - 1]
+    store.put([Item("a", "k", {"numbers": numbers})])
+    found = Store.open(store.path).entry("a").meta["numbers"]
+    assert list(map(repr, found)) == list(map(repr, numbers))
+
+
 def test_meta_comes_from_the_catalog_alone_with_its_order_and_digits(store):
     meta = {"z": 0.1 + 0.2, "a": [None, True, 2**70, {"long": "x" * 10**6}], "n": np.int64(3)}
     store.put([Item("a", "result", meta, depends=("b", "c"))])
