@@ -6,7 +6,7 @@ from morpho.runtime.resources import workers
 from morpho.stats.mixed.bootstrap import WildBootstrap
 from morpho.stats.mixed.fit import fit_mixed
 from tests.benchmarks.harness import report_ratio, timed
-from tests.stats.longitudinal import dense_gls, mixedlm, noise, visits
+from tests.stats.longitudinal import dense_gls, mixedlm, noise, patient_mixedlm, visits
 
 SCANS, POINTS, PEER_POINTS = 300, 80_000, 60
 
@@ -31,9 +31,10 @@ def run():
             point, study, fit.random_covariance[at], fit.error_variance[at]
         )
         np.testing.assert_allclose(fit.se[at], np.sqrt(covariance[3, 3]), rtol=1e-8)
+        if gain > 1e-3:
+            short, other = short + 1, patient_mixedlm(point, study)
         if other.converged and np.linalg.eigvalsh(fit.random_covariance[at])[0] > 1e-9:
             gaps.append(np.max(abs(fit.coefficients[:, at] - other.fe_params) / other.bse_fe))
-        short += gain > 1e-3
     assert max(gaps) < 0.01
     report_ratio(
         f"Random-slope mixed model, {SCANS} scans, {POINTS:,} points, {workers()} workers",
@@ -42,7 +43,8 @@ def run():
         peer,
         2000,
         f"estimates within {max(gaps):.1e} SE at {len(gaps)} interior points; likelihood never "
-        f"lower, and higher at {short}; {np.count_nonzero(~fit.converged)} points not converged",
+        f"lower, and higher at {short}, where MixedLM was refitted by Nelder-Mead; "
+        f"{np.count_nonzero(~fit.converged)} points not converged",
         scale=POINTS / PEER_POINTS,
     )
 

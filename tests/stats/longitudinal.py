@@ -47,14 +47,19 @@ def noise(
     return intercept * first + rates * study.years[:, None] + error * field(len(study.years))
 
 
-def mixedlm(values, study, slopes=True):
+def mixedlm(values, study, slopes=True, **options):
     """statsmodels' REML fit of one point."""
     from statsmodels.regression.mixed_linear_model import MixedLM
 
     random = np.column_stack([np.ones(len(values)), study.years])[:, : 1 + slopes]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return MixedLM(values, study.matrix, study.groups, exog_re=random).fit(reml=True)
+        return MixedLM(values, study.matrix, study.groups, exog_re=random).fit(reml=True, **options)
+
+
+def patient_mixedlm(values, study, slopes=True):
+    """By Nelder-Mead. The default optimiser can stop well short, and still report convergence."""
+    return mixedlm(values, study, slopes, method="nm", maxiter=3000)
 
 
 def dense_gls(values, study, random_covariance, error_variance):

@@ -5,7 +5,7 @@ from scipy import ndimage, optimize, stats
 from morpho.errors import DesignError, InputError
 from morpho.runtime.resources import Resources, using
 from morpho.stats.mixed.fit import fit_mixed
-from tests.stats.longitudinal import Visits, dense_gls, mixedlm, noise, visits
+from tests.stats.longitudinal import Visits, dense_gls, noise, patient_mixedlm, visits
 
 
 def fit(values, study, *columns, slopes=True):
@@ -54,7 +54,7 @@ def test_estimates_match_mixedlm(slopes):
     assert result.converged.all()
     compared = 0
     for point in range(6):
-        peer = mixedlm(values[:, point], study, slopes)
+        peer = patient_mixedlm(values[:, point], study, slopes)
         assert result.log_likelihood[point] >= peer.llf - 1e-8
         if peer.converged and not on_boundary(result)[point]:
             compared += 1
