@@ -71,9 +71,7 @@ def run():
             peak = table.iloc[0]
             away = dist(peak[["x", "y", "z"]], simulation.place)
             assert away < simulation.radius, f"{measure} peaks {away:.0f} mm from the effect"
-            print(
-                f"  {measure} peaks {away:.0f} mm from the planted centre, p = {peak.p_corrected:.2g}"
-            )
+            print(f"  {measure} peaks {away:.0f} mm from the centre, p = {peak.p_corrected:.2g}")
         size = sum(stat.st_size for stat in before.values()) / 1e6
         study_of(folder).cohort.gc()
         kept = sum(stat.st_size for stat in files_of(folder / "study.morpho").values()) / 1e6

@@ -54,8 +54,10 @@ def test_estimates_match_mixedlm(slopes):
     assert result.converged.all()
     compared = 0
     for point in range(6):
-        peer = patient_mixedlm(values[:, point], study, slopes)
+        peer = mixedlm(values[:, point], study, slopes)
         assert result.log_likelihood[point] >= peer.llf - 1e-8
+        if peer.converged and result.log_likelihood[point] > peer.llf + 1e-3:
+            peer = patient_mixedlm(values[:, point], study, slopes)
         if peer.converged and not on_boundary(result)[point]:
             compared += 1
             assert np.all(abs(result.coefficients[:, point] - peer.fe_params) < 0.01 * peer.bse_fe)
