@@ -5,7 +5,7 @@ from scipy import ndimage, optimize, stats
 from morpho.errors import DesignError, InputError
 from morpho.runtime.resources import Resources, using
 from morpho.stats.mixed.fit import fit_mixed
-from tests.stats.longitudinal import Visits, dense_gls, noise, patient_mixedlm, visits
+from tests.stats.longitudinal import Visits, dense_gls, mixedlm, noise, patient_mixedlm, visits
 
 
 def fit(values, study, *columns, slopes=True):
