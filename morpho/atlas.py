@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from morpho.arrays import Floats
 from morpho.errors import InputError, require_choice
 from morpho.keeping.given import PARTS
-from morpho.keeping.spheres import FSAVERAGE5, spheres_by_part
+from morpho.keeping.spheres import FSAVERAGE5, names_fsaverage5, spheres_by_part
 from morpho.mesh.resample import nearest_vertex
 
 
@@ -38,9 +38,7 @@ class Atlas:
         for part in labels:
             require_choice("part", part, PARTS)
         self._spheres = spheres_by_part(sphere, list(labels))
-        named = sphere.values() if isinstance(sphere, Mapping) else [sphere]
-        on_fsaverage = any(isinstance(each, str) and each == FSAVERAGE5 for each in named)
-        self._template = "fsaverage" if on_fsaverage else None
+        self._template = "fsaverage" if names_fsaverage5(sphere) else None
         self._names = {part: self._read(part, given) for part, given in labels.items()}
 
     def _read(self, part: str, given: Any) -> Any:

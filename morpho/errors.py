@@ -37,6 +37,10 @@ def listing(names: Iterable[object], most: int = 12) -> str:
     return ", ".join(texts[:most]) + more
 
 
+def counted(number: int, thing: str) -> str:
+    return f"{number:,} {thing}{'s' * (number != 1)}"
+
+
 def unknown(what: str, name: object, known: Iterable[object]) -> str:
     """A message for a name that does not exist, with the nearest one that does."""
     from difflib import get_close_matches

@@ -79,8 +79,7 @@ def compare(context: Context, vbm: Measure, thickness: Measure) -> str:
 
 
 def _opposed_tails(vbm: Measure, tail: str) -> str | None:
-    while vbm._inner:
-        vbm = vbm._inner[0]
+    vbm = vbm._innermost
     if tail == "two-sided" or not isinstance(vbm, Density) or vbm.model == "fraction":
         return None
     first, second = ("thinner", "thicker") if tail == "less" else ("thicker", "thinner")

@@ -20,7 +20,7 @@ from morpho.keeping.sample import Request, Sample, gather, missing_column
 from morpho.keeping.table import full_table
 from morpho.measures.base import Measure
 from morpho.modelling.frame import Frame, space_caution
-from morpho.modelling.quality import doubts
+from morpho.modelling.quality import warn_of_doubts
 from morpho_store import Item
 
 
@@ -122,15 +122,9 @@ class Run:
             return []
         of_space = space_caution(self.sample.rows, self.definition.space)
         cautions = [of_space] if of_space else []
-        if not (found := doubts(self.frame, self.sample.rows)):
-            return cautions
-        flagged = listing([f"{name} ({'; '.join(why)})" for name, why in found.items()], 5)
-        message = (
-            f"Flagged scans are in this study: {flagged}. Look at cohort.quality(), and exclude "
-            "those that are faulty."
-        )
-        warnings.warn(message, MorphoWarning, stacklevel=2)
-        return [*cautions, f"Scans flagged by quality control were analysed: {listing(found)}."]
+        if flagged := warn_of_doubts(self.frame, self.sample.rows, "in this study"):
+            cautions.append(f"Scans flagged by quality control were analysed: {listing(flagged)}.")
+        return cautions
 
     def save(
         self,

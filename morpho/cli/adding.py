@@ -15,11 +15,11 @@ from cyclopts import Parameter
 import morpho
 from morpho.cli.map_files import files_by_scan, mask_of, spheres_of
 from morpho.cli.options import Computing, Flag, Printing, Reading, Select, Several, Store, selected
-from morpho.cli.output import complain, counted, say, suggest
+from morpho.cli.output import complain, say, suggest
 from morpho.cli.spelling import in_commands
 from morpho.cli.tables import emit
 from morpho.cli.values import sphere_of
-from morpho.errors import InputError, listing
+from morpho.errors import InputError, counted, listing
 
 NewStore = Annotated[
     Path, Parameter(help="The store's folder, such as study.morpho. It may be new.")

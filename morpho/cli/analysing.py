@@ -28,10 +28,10 @@ from morpho.cli.options import (
     Store,
     selected,
 )
-from morpho.cli.output import counted, say
+from morpho.cli.output import say
 from morpho.cli.tables import emit
 from morpho.cli.writing import write_report
-from morpho.errors import InputError
+from morpho.errors import InputError, counted
 
 Formula = Annotated[
     Expression,

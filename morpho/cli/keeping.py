@@ -13,9 +13,9 @@ from cyclopts import Parameter
 
 import morpho
 from morpho.cli.options import Flag, Store
-from morpho.cli.output import counted, printable, say, suggest
+from morpho.cli.output import printable, say, suggest
 from morpho.cli.values import number_or_word
-from morpho.errors import InputError
+from morpho.errors import InputError, counted
 
 Subject = Annotated[str, Parameter(help="The subject's ID.")]
 Visit = Annotated[str | None, Parameter(help="Only this visit, rather than the whole subject.")]

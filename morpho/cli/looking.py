@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Literal
 
 import morpho
 from morpho.cli.options import Computing, Printing, Select, Store, selected
-from morpho.cli.output import counted, file_size, heading, say
+from morpho.cli.output import file_size, heading, say
 from morpho.cli.tables import draw, emit, without_blanks
-from morpho.errors import listing
+from morpho.errors import counted, listing
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -76,10 +76,6 @@ def printable(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
 
 
-def counted(number: int, thing: str) -> str:
-    return f"{number:,} {thing}{'s' * (number != 1)}"
-
-
 def file_size(size: float) -> str:
     for unit in ("bytes", "kB", "MB", "GB"):
         if abs(size) < 999.5:

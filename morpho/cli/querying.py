@@ -13,9 +13,9 @@ from cyclopts import Parameter
 import morpho
 from morpho.cli.findings import p_name, present
 from morpho.cli.options import Flag, Printing, Regions, Store
-from morpho.cli.output import NO_RESULTS, SHORT_ID, complain, counted, heading, say
+from morpho.cli.output import NO_RESULTS, SHORT_ID, complain, heading, say
 from morpho.cli.tables import draw, emit, emit_json, without_blanks
-from morpho.errors import InputError, listing, unknown
+from morpho.errors import InputError, counted, listing, unknown
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import morpho
 from morpho.cli.options import Flag, Store
-from morpho.cli.output import counted, file_size, say, working
-from morpho.errors import InputError, listing
+from morpho.cli.output import file_size, say, working
+from morpho.errors import InputError, counted, listing
 
 DAMAGED = 1
 

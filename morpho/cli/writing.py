@@ -5,16 +5,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 import morpho
 from morpho.cli.options import Regions, Several, Store, flags
-from morpho.cli.output import NO_RESULTS, SHORT_ID, complain, counted, say, working
+from morpho.cli.output import NO_RESULTS, SHORT_ID, complain, say, working
 from morpho.cli.values import number_or_word, sphere_of
-from morpho.errors import InputError, listing
+from morpho.errors import InputError, counted, listing
 
 if TYPE_CHECKING:
     from morpho.results.stored import Stored
@@ -126,15 +125,8 @@ def _latest(cohort: morpho.Cohort, study: str | None) -> list[Stored]:
     if table.empty:
         raise InputError(NO_RESULTS)
     results = [cohort.result(key) for key in table["id"][table["status"] != "superseded"]]
-    inside = {member.id for result in results for member in _members(result)}
+    inside = {each.id for result in results for each in result._maps if each is not result}
     return [result for result in results if result.id not in inside]
-
-
-def _members(result: Stored) -> Iterable[morpho.Result]:
-    """The maps that are exported with a result that is made of several."""
-    if isinstance(result, morpho.Comparison):
-        return result.thickness, result.vbm
-    return result.across.values() if isinstance(result, morpho.Correlation) else ()
 
 
 def _write_meshes(subject: morpho.Subject, meshes: Meshes, out: Path) -> None:

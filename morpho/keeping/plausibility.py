@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cache
-from importlib.metadata import distribution
 
 import numpy as np
 
@@ -13,7 +12,8 @@ from morpho.harmonics.basis import resized
 from morpho.harmonics.fit import fit_series
 from morpho.harmonics.folding import FOLD_DEGREE, fold_depth, fold_match, sphere_turn
 from morpho.harmonics.geometry import enclosed_volume
-from morpho.mesh.basics import unit, vertex_areas
+from morpho.io.fsaverage import read_fsaverage5, white_surface
+from morpho.mesh.basics import vertex_areas
 
 # A real adult's registered hemisphere matches fsaverage's folds at 0.8, turned by about 1 degree,
 # and talairach.xfm puts it within 5 mm of where the best affine would.
@@ -136,13 +136,7 @@ def _misplacement(cortices: dict[str, Floats], to_mni: Floats) -> str | None:
 
 @cache
 def _fsaverage(part: str) -> Floats:
-    """The middle surface's outline, from nilearn's files without the cost of importing nilearn."""
-    from nibabel import GiftiImage
-
-    folder = distribution("nilearn").locate_file("nilearn/datasets/data/fsaverage5")
-    (white, faces), (pial, _), (sphere, _) = (
-        GiftiImage.from_filename(f"{folder}/{name}_{part}.gii.gz").agg_data()
-        for name in ("white", "pial", "sphere")
-    )
-    points, middle = unit(sphere), (white.astype(np.float64) + pial) / 2
+    """The middle surface's outline."""
+    white, faces, points = white_surface(part)
+    middle = (white + read_fsaverage5("pial", part)[0]) / 2
     return fit_series(points, middle, FOLD_DEGREE, vertex_areas(points, faces)).coefficients

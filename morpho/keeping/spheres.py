@@ -21,16 +21,19 @@ _FINEST_LEVEL = 8
 @cache
 def fsaverage5(part: str) -> SphereMesh:
     """The sphere and anatomy (MNI305) that nilearn's wheel carries."""
-    from nilearn.datasets import fetch_surf_fsaverage
+    from morpho.io.fsaverage import SIDES, read_fsaverage5
 
-    from morpho.io.surfaces import read_surface
-
-    if part not in ("left", "right"):
+    if part not in SIDES:
         raise InputError(f"fsaverage5 has a left and a right hemisphere, but no {part!r} part.")
-    files = fetch_surf_fsaverage(FSAVERAGE5)
-    points, faces = read_surface(files[f"sphere_{part}"], sphere=True)
-    anatomy = {name: read_surface(files[f"{name}_{part}"])[0] for name in ("white", "pial")}
+    points, faces = read_fsaverage5("sphere", part)
+    anatomy = {name: read_fsaverage5(name, part)[0] for name in ("white", "pial")}
     return SphereMesh(unit(points), faces, anatomy)
+
+
+def names_fsaverage5(given: Any) -> bool:
+    """Whether the sphere of any part is given by that name."""
+    spheres = given.values() if isinstance(given, Mapping) else [given]
+    return any(isinstance(each, str) and each == FSAVERAGE5 for each in spheres)
 
 
 def spheres_by_part(given: Any, parts: Sequence[str]) -> dict[str, SphereMesh]:

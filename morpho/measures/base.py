@@ -68,6 +68,10 @@ class Measure:
         return [item for item in nested if isinstance(item, Measure)]
 
     @property
+    def _innermost(self) -> Measure:
+        return self._inner[0]._innermost if self._inner else self
+
+    @property
     def _repeatable(self) -> bool:
         """Whether the same fields are known to give the same values another day."""
         return all(inner._repeatable for inner in self._inner)

@@ -21,8 +21,7 @@ def to_volume_space(measure: Measure, surfaces: Support, frame: Frame, scans: Sa
     """The volumes' voxel-to-mm affine, in the surfaces' space. Refuses if they do not meet."""
     from morpho.volume.sampling import sample
 
-    while measure._inner:
-        measure = measure._inner[0]
+    measure = measure._innermost
     reader, rows = measure._reader(frame, scans), scans.rows
     volumes = reader.support
     imported, mean = hasattr(measure, "maps"), np.ones(volumes.n_points)

@@ -68,22 +68,19 @@ def quality_table(
     return pd.concat([table, pd.DataFrame(partial)], ignore_index=True) if partial else table
 
 
-def doubts(frame: Frame, rows: Sequence[Row]) -> dict[str, list[str]]:
-    """By scan, what should be looked at before its study is believed."""
+def warn_of_doubts(frame: Frame, rows: Sequence[Row], where: str = "among these") -> list[str]:
+    """Warn of the scans that should be looked at before they are believed, and name them."""
     flags = _flags(frame, rows, _surveyed(frame, rows))
-    return {label(*row.id): reasons for row, reasons in zip(rows, flags, strict=True) if reasons}
-
-
-def warn_of_doubts(frame: Frame, rows: Sequence[Row]) -> None:
-    """For numbers that leave morpho without a result to carry the caution."""
-    if found := doubts(frame, rows):
+    found = {label(*row.id): reasons for row, reasons in zip(rows, flags, strict=True) if reasons}
+    if found:
         flagged = listing([f"{name} ({'; '.join(why)})" for name, why in found.items()], 5)
         warnings.warn(
-            f"Flagged scans are among these: {flagged}. Look at cohort.quality(), and exclude "
+            f"Flagged scans are {where}: {flagged}. Look at cohort.quality(), and exclude "
             "those that are faulty.",
             MorphoWarning,
             stacklevel=2,
         )
+    return list(found)
 
 
 def _surveyed(frame: Frame, rows: Sequence[Row]) -> pd.DataFrame:
@@ -91,10 +88,9 @@ def _surveyed(frame: Frame, rows: Sequence[Row]) -> pd.DataFrame:
     archive, template = frame.archive, frame.template
     if template.key in archive:
         stored = to_frame(read_roster(archive, archive.entry(template.key).meta["distances"]))
-        if "duplicate_of" in stored:
-            stored = stored.set_index(["subject", "visit"]).reindex([row.id for row in rows])
-            if stored["distance"].notna().all():
-                return stored.reset_index()
+        stored = stored.set_index(["subject", "visit"]).reindex([row.id for row in rows])
+        if stored["distance"].notna().all():
+            return stored.reset_index()
     return to_frame(survey(archive, template, rows))
 
 

@@ -42,7 +42,7 @@ def export(
     path = as_path(folder)
     if path.exists() and not path.is_dir():
         raise InputError(f"{path} is a file, and an export is several. Name a folder.")
-    members = _members(stored)
+    members = stored._maps
     # A sphere or an atlas that does not suit is refused before anything is written.
     targets = list(map(target_of, members, [sphere] * len(members)))
     tables = [_tables(*each, atlas) for each in zip(members, targets, strict=True)]
@@ -67,15 +67,6 @@ def export(
         bundle.add_tables({"within": stored.within})
         bundle.finish(sidecars)
     return list(written)
-
-
-def _members(stored: Stored) -> list[Result]:
-    if isinstance(stored, Comparison):
-        return [stored.thickness, stored.vbm]
-    if isinstance(stored, Correlation):
-        return list(stored.across.values())
-    assert isinstance(stored, Result)
-    return [stored]
 
 
 def _tables(result: Result, target: Target, atlas: Atlas | None) -> dict[str, pd.DataFrame]:

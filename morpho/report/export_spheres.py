@@ -12,7 +12,7 @@ from morpho.archive.keys import digest
 from morpho.archive.spaces import SphereMesh
 from morpho.arrays import Ints
 from morpho.errors import InputError, MorphoWarning, listing
-from morpho.keeping.spheres import FSAVERAGE5, spheres_by_part
+from morpho.keeping.spheres import FSAVERAGE5, names_fsaverage5, spheres_by_part
 from morpho.mesh.resample import interpolation_matrix, nearest_vertex, resample
 from morpho.mesh.validation import signed_volume
 from morpho.modelling.support import middle
@@ -58,9 +58,7 @@ def target_of(result: Result, sphere: Any) -> Target:
 
 def _require_same_template(result: Result, sphere: Any) -> None:
     template = result._archive.ledger().template
-    given = sphere.values() if isinstance(sphere, dict) else [sphere]
-    named = any(isinstance(each, str) and each == FSAVERAGE5 for each in given)
-    if named and template not in (None, "fsaverage"):
+    if names_fsaverage5(sphere) and template not in (None, "fsaverage"):
         raise InputError(
             f"This cohort is registered to {template}, whose sphere does not line up with "
             f"fsaverage5's, so the maps would land in the wrong place. Give a sphere that is in "

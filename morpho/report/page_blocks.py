@@ -93,10 +93,6 @@ def joined(items: Iterable[object]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
-
-
 def grouped(keys: Sequence[Any]) -> list[tuple[str, list[int]]]:
     """The positions of equal keys, with a name such as "Results 1 and 3" if there are several."""
     groups: dict[Any, list[int]] = {}

@@ -11,10 +11,10 @@ import pandas as pd
 from morpho.archive.ledger import label, scan_entry
 from morpho.archive.rosters import find_roster
 from morpho.archive.scans import StoredScan
-from morpho.errors import MorphoError, listing
+from morpho.errors import MorphoError, counted, listing
 from morpho.keeping.sample import SURFACES
 from morpho.modelling.quality import quality_table
-from morpho.report.page_blocks import Table, cell, counted, grouped, table
+from morpho.report.page_blocks import Table, cell, grouped, table
 from morpho.report.page_results import Answer
 from morpho.report.value_figures import grouping, is_continuous
 from morpho.results.values import sample_as_it_was

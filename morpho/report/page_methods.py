@@ -7,10 +7,11 @@ from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
+from morpho.errors import counted
 from morpho.harmonics.kernel import kernel_fwhm
 from morpho.keeping.queries import LEVEL
 from morpho.modelling.template import PROCRUSTES
-from morpho.report.page_blocks import Table, counted, grouped, joined, table
+from morpho.report.page_blocks import Table, grouped, joined, table
 from morpho.report.page_cohort import Block
 from morpho.report.page_measures import definitions
 from morpho.report.page_results import Answer

@@ -79,6 +79,10 @@ class Comparison(Stored):
         name = f"{what}/{surface}"
         return self.thickness._support.spread(self._archive.read(self.id, [name])[name], outside)
 
+    @property
+    def _maps(self) -> list[Result]:
+        return [self.thickness, self.vbm]
+
     def _findings(self) -> list[str]:
         return sentences.of_comparison(self)
 
@@ -129,6 +133,10 @@ class Correlation(Stored):
         from morpho.report.composite_figures import correlation_figure
 
         return correlation_figure(self, kind, surface, subject, visit)
+
+    @property
+    def _maps(self) -> list[Result]:
+        return list(self.across.values())
 
     def _findings(self) -> list[str]:
         return sentences.of_correlation(self)

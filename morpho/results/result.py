@@ -352,6 +352,10 @@ class Result(Stored):
             table["region"] = region_names(self._support, atlas, self._frame)[1][points]
         return table
 
+    @property
+    def _maps(self) -> list[Result]:
+        return [self]
+
     def _findings(self) -> list[str]:
         return sentences.of_map(self)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from copy import deepcopy
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -17,6 +17,9 @@ from morpho.errors import listing
 from morpho.keeping.queries import statuses
 from morpho.keeping.sample import MAPS, SURFACES
 from morpho.modelling.frame import Frame
+
+if TYPE_CHECKING:
+    from morpho.results.result import Result
 
 
 class Stored:
@@ -111,6 +114,11 @@ class Stored:
         from morpho.report.export import export
 
         return export(self, folder, format, sphere, atlas)
+
+    @property
+    def _maps(self) -> list[Result]:
+        """The statistic maps that it is made of."""
+        raise NotImplementedError
 
     def _findings(self) -> list[str]:
         raise NotImplementedError

@@ -6,13 +6,12 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from importlib.metadata import distribution
 
-import nibabel
 import numpy as np
 
 from morpho.arrays import Bools, Floats, Ints
 from morpho.errors import InputError
+from morpho.io.fsaverage import read_fsaverage5
 from morpho.io.layouts import discover, load_scan
 from morpho.mesh.basics import unit
 from morpho.mesh.cortex import cortex_from_gap
@@ -71,17 +70,14 @@ def load_anatomy(
 
 @cache
 def _fsaverage5(part: str, level: int) -> Hemisphere:
-    """From the files in nilearn's wheel, without the second that importing nilearn takes."""
-    folder = distribution("nilearn").locate_file("nilearn/datasets/data/fsaverage5")
     (white, faces), (pial, _), (sphere, _) = (
-        nibabel.GiftiImage.from_filename(f"{folder}/{name}_{part}.gii.gz").agg_data()
-        for name in ("white", "pial", "sphere")
+        read_fsaverage5(name, part) for name in ("white", "pial", "sphere")
     )
     cortex = cortex_from_gap(white, pial, faces, _WALL_GAP)
     count = 10 * 4**level + 2  # the mesh begins with the vertices of each coarser icosphere
     if count < len(white):
         faces = sphere_faces(sphere[:count])
-    white, pial = white[:count].astype(np.float64), pial[:count].astype(np.float64)
+    white, pial = white[:count], pial[:count]
     return Hemisphere(white, pial, faces, unit(sphere[:count]), cortex[:count], np.eye(4))
 
 
