@@ -12,7 +12,7 @@ RELEASED = Path(__file__).with_name("released_interface.txt")
 
 
 def parameters(name, function):
-    """A line for each parameter, for its position if it has one, and for having a default."""
+    """A line for each parameter, for its position if it has one, and for its default."""
     for position, each in enumerate(inspect.signature(function).parameters.values()):
         if each.name == "self" or each.kind in (each.VAR_POSITIONAL, each.VAR_KEYWORD):
             continue
@@ -21,6 +21,8 @@ def parameters(name, function):
             yield f"{name}({each.name}) at {position}"
         if each.default is not each.empty:
             yield f"{name}({each.name}) is optional"
+            if repr(each.default) != "<factory>":
+                yield f"{name}({each.name}) = {each.default!r}"
 
 
 def lines():
