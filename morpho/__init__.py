@@ -19,7 +19,8 @@ from morpho.errors import (
 if TYPE_CHECKING:
     from morpho.atlas import Atlas
     from morpho.cohort import Cohort
-    from morpho.keeping.outcome import ImportReport
+    from morpho.cohort_data.ingest.report import ImportReport
+    from morpho.cohort_model import CohortModel, Modes
     from morpho.measures.asymmetry import Asymmetry
     from morpho.measures.base import Measure
     from morpho.measures.change import Change
@@ -29,10 +30,9 @@ if TYPE_CHECKING:
     from morpho.measures.on_surface import ScanPart, SurfaceMeasure
     from morpho.measures.shape import Area, Curvature, Displacement, Jacobian, LocalVolume
     from morpho.measures.thickness import Thickness
-    from morpho.model import CohortModel, Modes
     from morpho.representation import WFSRepresentation
-    from morpho.results.composite import Comparison, Correlation
-    from morpho.results.result import Result
+    from morpho.result_data.composite import Comparison, Correlation
+    from morpho.result_data.maps import Result
     from morpho.simulation.simulator import Simulation
     from morpho.study import Study
     from morpho.subject import Scan, Subject
@@ -43,7 +43,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "atlas": "Atlas",
     "cohort": "Cohort",
-    "keeping.outcome": "ImportReport",
+    "cohort_data.ingest.report": "ImportReport",
     "measures.asymmetry": "Asymmetry",
     "measures.base": "Measure",
     "measures.change": "Change",
@@ -53,10 +53,10 @@ _HOMES = {
     "measures.on_surface": "ScanPart SurfaceMeasure",
     "measures.shape": "Area Curvature Displacement Jacobian LocalVolume",
     "measures.thickness": "Thickness",
-    "model": "CohortModel Modes",
+    "cohort_model": "CohortModel Modes",
     "representation": "WFSRepresentation",
-    "results.composite": "Comparison Correlation",
-    "results.result": "Result",
+    "result_data.composite": "Comparison Correlation",
+    "result_data.maps": "Result",
     "simulation.simulator": "Simulation",
     "study": "Study",
     "subject": "Scan Subject",

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from morpho.arrays import Floats
+from morpho.cohort_data.ingest.arrays import PARTS
+from morpho.cohort_data.spheres import FSAVERAGE5, names_fsaverage5, spheres_by_part
 from morpho.errors import InputError, require_choice
-from morpho.keeping.given import PARTS
-from morpho.keeping.spheres import FSAVERAGE5, names_fsaverage5, spheres_by_part
 from morpho.mesh.resample import nearest_vertex
 
 

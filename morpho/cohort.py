@@ -11,25 +11,25 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from morpho.archive.connection import Archive
-from morpho.archive.definitions import Definition, latest_definitions
+from morpho.cohort_data import edits, history, maintenance, queries
+from morpho.cohort_data.ids import find_anyone
+from morpho.cohort_data.ingest.report import ImportReport
+from morpho.cohort_data.sample import Request, gather
+from morpho.cohort_data.selection import satisfied
+from morpho.cohort_data.subjects import has_subject, subject_ids, subject_of
+from morpho.cohort_data.summary import visit_summary
+from morpho.cohort_data.table import full_table, included, selected
 from morpho.errors import InputError, NotFoundError, unknown
-from morpho.keeping import corrections, history, queries, upkeep
-from morpho.keeping.matching import find_anyone
-from morpho.keeping.outcome import ImportReport
-from morpho.keeping.sample import Request, gather
-from morpho.keeping.selection import satisfied
-from morpho.keeping.subjects import has_subject, subject_ids, subject_of
-from morpho.keeping.summary import visit_summary
-from morpho.keeping.table import full_table, included, selected
 from morpho.runtime.progress import show_progress
 from morpho.runtime.resources import Resources, using
 from morpho.runtime.threads import running
+from morpho.schema.connection import Archive
+from morpho.schema.studies import Definition, latest_definitions
 
 if TYPE_CHECKING:
-    from morpho.model import CohortModel
-    from morpho.results.composite import Comparison, Correlation
-    from morpho.results.result import Result
+    from morpho.cohort_model import CohortModel
+    from morpho.result_data.composite import Comparison, Correlation
+    from morpho.result_data.maps import Result
     from morpho.study import Study
     from morpho.subject import Subject
     from morpho.surface import Surface
@@ -79,7 +79,7 @@ class Cohort:
     @classmethod
     def rebuild(cls, path: PathLike, *, accept_loss: bool = False) -> Cohort:
         """Restore a lost or damaged catalog from the records, and open the store."""
-        upkeep.rebuild(path, accept_loss)
+        maintenance.rebuild(path, accept_loss)
         return cls.open(path)
 
     # Adding
@@ -117,8 +117,8 @@ class Cohort:
         dry_run
             Report what would be done, and change nothing.
         """
-        from morpho.keeping.fitting import FitOptions
-        from morpho.keeping.folders import add_folder
+        from morpho.cohort_data.ingest.fit import FitOptions
+        from morpho.cohort_data.ingest.folders import add_folder
 
         options = FitOptions(replace, register, max_degree)
         with self._running():
@@ -171,9 +171,9 @@ class Cohort:
         template
             What the spheres are registered to, such as "fsaverage". A cohort never mixes two.
         """
-        from morpho.keeping.fitting import FitOptions
-        from morpho.keeping.given import given_scan
-        from morpho.keeping.importing import import_given
+        from morpho.cohort_data.ingest.arrays import given_scan
+        from morpho.cohort_data.ingest.fit import FitOptions
+        from morpho.cohort_data.ingest.scans import import_given
 
         parts = {"left": left, "right": right, "whole": whole}
         scan = given_scan(subject, visit, parts, cortex, affine, covariates, space, template)
@@ -205,9 +205,9 @@ class Cohort:
         Each has a ``subject`` and ``parts`` (by part, as for `add_scan`), and perhaps a ``visit``,
         ``cortex``, ``affine`` and ``covariates``.
         """
-        from morpho.keeping.fitting import FitOptions
-        from morpho.keeping.given import described_scan
-        from morpho.keeping.importing import import_given
+        from morpho.cohort_data.ingest.arrays import described_scan
+        from morpho.cohort_data.ingest.fit import FitOptions
+        from morpho.cohort_data.ingest.scans import import_given
 
         given = (described_scan(scan, space, template) for scan in scans)
         total = len(scans) if isinstance(scans, Sized) else None
@@ -225,8 +225,8 @@ class Cohort:
         ambiguous, the options ``id_column``, ``visit_column``, ``encoding``, ``decimal``,
         ``day_first``, ``sheet``, ``missing`` and ``text`` settle it.
         """
-        from morpho.keeping.covariates import add_tables
-        from morpho.keeping.folders import named_table
+        from morpho.cohort_data.ingest.folders import named_table
+        from morpho.cohort_data.ingest.tables import add_tables
 
         report = ImportReport()
         add_tables(self._archive, [[named_table(table, {"wide": wide, **options})]], report)
@@ -257,7 +257,7 @@ class Cohort:
         space
             The name of the volumes' space, such as "MNI152".
         """
-        from morpho.keeping.maps import add_maps
+        from morpho.cohort_data.ingest.maps import add_maps
 
         with self._running():
             return add_maps(self._archive, name, maps, sphere, mask, space, replace)._warn()
@@ -268,28 +268,28 @@ class Cohort:
         self, subject: str, values: Mapping[str, Any], *, visit: str | None = None, reason: str = ""
     ) -> None:
         """Correct covariates of a subject, or of one visit. ``None`` makes a value missing."""
-        corrections.correct(self._archive, subject, visit, values, reason)
+        edits.correct(self._archive, subject, visit, values, reason)
 
     def exclude(self, subject: str, visit: str | None = None, *, reason: str) -> None:
         """Leave a scan, or all of a subject's, out of every study. The data stay."""
-        corrections.set_excluded(self._archive, subject, visit, reason, True)
+        edits.set_excluded(self._archive, subject, visit, reason, True)
 
     def include(self, subject: str, visit: str | None = None, *, reason: str = "") -> None:
         """Undo an exclusion."""
-        corrections.set_excluded(self._archive, subject, visit, reason, False)
+        edits.set_excluded(self._archive, subject, visit, reason, False)
 
     def withdraw(self, subject: str, *, reason: str = "") -> None:
         """Delete a subject's scans, maps, covariates and cached values from the disk, for good.
 
         Results that used them are marked. Their ID stays, so that no later import brings them back.
         """
-        from morpho.keeping.withdrawal import withdraw
+        from morpho.cohort_data.withdrawal import withdraw
 
         withdraw(self._archive, subject, str(reason))
 
     def readmit(self, subject: str, *, reason: str = "") -> None:
         """Allow a withdrawn subject's data to be added again."""
-        corrections.readmit(self._archive, subject, reason)
+        edits.readmit(self._archive, subject, reason)
 
     def set_time(self, column: str, unit: str | None = None) -> None:
         """Derive ``years`` since baseline from this column of dates, ages or times.
@@ -297,7 +297,7 @@ class Cohort:
         ``unit`` is "years", "months", "weeks" or "days". Without this call, a cohort with repeated
         visits takes a column whose name says that it is a time, a date or an age.
         """
-        corrections.set_time(self._archive, column, unit)
+        edits.set_time(self._archive, column, unit)
 
     def history(self, subject: str | None = None) -> pd.DataFrame:
         """Every addition, correction, exclusion and withdrawal, oldest first."""
@@ -350,8 +350,8 @@ class Cohort:
         self, bandwidth: float = 1e-4, degree: int | str = "auto", *, space: str = "auto"
     ) -> CohortModel:
         """The template, the variance around it and each scan's trajectory. See `Study`."""
-        from morpho.model import CohortModel
-        from morpho.modelling.frame import Frame
+        from morpho.cohort_model import CohortModel
+        from morpho.common_space.frame import Frame
 
         sample = gather(self._archive.ledger(), Request(self._conditions, surfaces=True))
         with self._running():
@@ -359,7 +359,7 @@ class Cohort:
 
     def quality(self, bandwidth: float = 1e-4, *, space: str = "auto") -> pd.DataFrame:
         """A row per scan: fit error, degree, distance from the template, thickness and flags."""
-        from morpho.modelling.quality import quality_table
+        from morpho.common_space.quality import quality_table
 
         model = self.model(bandwidth, space=space)
         with self._running():
@@ -372,7 +372,7 @@ class Cohort:
 
         A number belongs to its scan: when that is replaced, it is missing until this is run again.
         """
-        from morpho.modelling.summaries import add_summaries
+        from morpho.common_space.summaries import add_summaries
 
         rows = included(self._archive.ledger(), self._conditions)[0]
         with self._running():
@@ -427,7 +427,7 @@ class Cohort:
 
     def result(self, result_id: str) -> Result | Comparison | Correlation:
         """A stored result, by its id or the start of it."""
-        from morpho.results.composite import open_result
+        from morpho.result_data.composite import open_result
 
         return open_result(self._archive, result_id)
 
@@ -450,15 +450,15 @@ class Cohort:
 
     def verify(self) -> pd.DataFrame:
         """Check every hash. A row per damaged record, with the results that depend on it."""
-        return upkeep.verify(self._archive)
+        return maintenance.verify(self._archive)
 
     def gc(self) -> dict[str, int]:
         """Delete cached maps and leftovers, and merge small records. Others may keep working."""
-        return upkeep.collect(self._archive)
+        return maintenance.collect(self._archive)
 
     def pack(self, file: PathLike) -> Path:
         """Write the whole store as one HDF5 file, which `open` reads."""
-        return upkeep.pack(self._archive, file)
+        return maintenance.pack(self._archive, file)
 
     def _view(self, conditions: tuple[str, ...]) -> Cohort:
         view = copy.copy(self)

@@ -286,7 +286,7 @@ class WFSRepresentation:
         otherwise this series' own. ``view`` is "left", "right", "dorsal", "ventral", "anterior"
         or "posterior".
         """
-        from morpho.report.series_figures import series_figure
+        from morpho.plotting.series import series_figure
 
         return series_figure(self, kind, bandwidths, view)
 

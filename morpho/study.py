@@ -12,25 +12,25 @@ from typing import Any
 
 import pandas as pd
 
-from morpho.analysis import comparison, density_thickness, extraction, questions, repeating
-from morpho.analysis.defining import checked_definition, rehearse
+from morpho.analysis import comparison, density_thickness, extraction, questions, rerun
 from morpho.analysis.run import Context
-from morpho.archive.definitions import Definition
-from morpho.archive.keys import digest
+from morpho.analysis.settings import checked_definition, rehearse
 from morpho.arrays import Floats
 from morpho.atlas import Atlas
 from morpho.cohort import Cohort
+from morpho.cohort_data.ingest.arrays import identifier
 from morpho.errors import InputError, MorphoWarning
-from morpho.keeping.given import identifier
 from morpho.measures.base import Measure
 from morpho.measures.change import Derived
 from morpho.measures.density import Density
 from morpho.measures.imported import Maps, Outcome
 from morpho.measures.joint import Joint
-from morpho.measures.names import as_measure, is_custom, shortcuts
-from morpho.results.composite import Comparison, Correlation, open_result
-from morpho.results.result import Result
+from morpho.measures.registry import as_measure, is_custom, shortcuts
+from morpho.result_data.composite import Comparison, Correlation, open_result
+from morpho.result_data.maps import Result
 from morpho.runtime.resources import Resources
+from morpho.schema.keys import digest
+from morpho.schema.studies import Definition
 
 
 class Study:
@@ -255,12 +255,12 @@ class Study:
                     )
                     warnings.warn(message, MorphoWarning, stacklevel=2)
                 else:
-                    keys.append(repeating.ask(self._context, meta["question"]))
+                    keys.append(rerun.ask(self._context, meta["question"]))
         return [open_result(archive, key) for key in dict.fromkeys(keys)]
 
     def report(self, path: str | os.PathLike[str], *, atlas: Atlas | None = None) -> Path:
         """Write the study's stored results as one HTML file that works offline."""
-        from morpho.report.page import write_report
+        from morpho.report.html import write_report
 
         with self._running():
             return write_report(self, path, atlas)

@@ -9,13 +9,13 @@ from typing import Any
 
 import pandas as pd
 
-from morpho.archive.connection import Archive
-from morpho.archive.ledger import Row, Value, label
-from morpho.archive.scans import StoredScan, surface_names
 from morpho.arrays import Bools, Floats
 from morpho.errors import NotFoundError, unknown
-from morpho.io.ids import match_visits
+from morpho.io.tables.ids import match_visits
 from morpho.representation import WFSRepresentation
+from morpho.schema.connection import Archive
+from morpho.schema.ledger import Row, Value, label
+from morpho.schema.scans import StoredScan, surface_names
 
 
 class Scan:

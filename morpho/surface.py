@@ -276,7 +276,7 @@ class Surface:
         mask: ArrayLike | None = None,
     ) -> Figure:
         """Normal QQ plots of (n,) values, before and after `smooth_map` at each width in mm."""
-        from morpho.report.smoothing_figures import smoothing_figure
+        from morpho.plotting.smoothing import smoothing_figure
 
         return smoothing_figure(self, values, fwhm, method, mask)
 

@@ -10,14 +10,14 @@ import numpy as np
 from morpho.analysis import questions
 from morpho.analysis.run import Context, Run
 from morpho.arrays import Floats
+from morpho.cohort_data.queries import LEVEL
+from morpho.common_space.support import Support, middle
 from morpho.errors import InputError, MorphoWarning
-from morpho.keeping.queries import LEVEL
+from morpho.measures.alignment import to_volume_space
 from morpho.measures.base import Measure
 from morpho.measures.density import DEPTHS, Density
 from morpho.measures.joint import require_same_timing
-from morpho.measures.placing import to_volume_space
-from morpho.modelling.support import Support, middle
-from morpho.results.result import Result
+from morpho.result_data.maps import Result
 from morpho.stats.overlap import dice
 from morpho.stats.spin import spin_test
 from morpho.volume.sampling import sample

@@ -7,15 +7,15 @@ from collections.abc import Sequence
 from morpho.analysis import questions
 from morpho.analysis.matrices import fill_stages
 from morpho.analysis.run import Context, Run
-from morpho.archive.keys import plain
-from morpho.archive.ledger import Row
-from morpho.archive.rosters import roster_item
 from morpho.errors import DesignError
 from morpho.measures.base import Measure
 from morpho.measures.density import DEPTHS, Density, SampledDensity
 from morpho.measures.joint import Joint
 from morpho.runtime.progress import track
 from morpho.runtime.threads import thread_map
+from morpho.schema.keys import plain
+from morpho.schema.ledger import Row
+from morpho.schema.rosters import roster_item
 from morpho.stats.overlap import weighted_correlation
 
 _ENOUGH = 5  # subjects; with more, a design that cannot be tested is an error

@@ -13,10 +13,10 @@ from morpho.analysis.matrices import fill_stages
 from morpho.analysis.run import Context
 from morpho.arrays import Floats
 from morpho.atlas import Atlas
+from morpho.common_space.quality import warn_of_doubts
+from morpho.common_space.regions import region_names
 from morpho.errors import InputError, unknown
 from morpho.measures.base import Measure
-from morpho.modelling.quality import warn_of_doubts
-from morpho.modelling.regions import region_names
 from morpho.runtime.progress import track
 from morpho.runtime.threads import thread_map
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from morpho.archive.definitions import Definition
 from morpho.arrays import Floats
 from morpho.errors import DesignError, listing
 from morpho.measures.base import Measure
 from morpho.measures.joint import Joint
+from morpho.schema.studies import Definition
 from morpho.stats.contrast import Contrast, parse_contrast
 from morpho.stats.design import Design, build_design, require_independent
 from morpho.stats.design_factors import level_label

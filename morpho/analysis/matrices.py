@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from morpho.archive.connection import Archive, store_errors
-from morpho.archive.ledger import Row
-from morpho.archive.production import produce, require_disk
 from morpho.arrays import Floats, Matrix
 from morpho.errors import StoreError
-from morpho.measures.reading import Reader
+from morpho.measures.reader import Reader
 from morpho.runtime.progress import track
 from morpho.runtime.resources import memory
 from morpho.runtime.threads import thread_map
+from morpho.schema.batches import produce, require_disk
+from morpho.schema.connection import Archive, store_errors
+from morpho.schema.ledger import Row
 
 _IN_MEMORY = 1 / 3  # of the memory setting: larger matrices spill
 _SLAB = 1 / 16  # of it, for the scans on their way to disk

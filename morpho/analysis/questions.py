@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from morpho.analysis import hypotheses
-from morpho.analysis.mapping import map_result
+from morpho.analysis.mass_univariate import map_result
 from morpho.analysis.run import Context, Run
 from morpho.errors import InputError
 from morpho.measures.base import Measure

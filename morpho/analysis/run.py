@@ -10,17 +10,17 @@ from functools import cached_property
 from typing import Any
 from uuid import uuid4
 
-from morpho.archive.connection import Archive
-from morpho.archive.definitions import Definition, definition_items
-from morpho.archive.keys import METHOD_VERSION, digest, plain, software
-from morpho.archive.ledger import label
-from morpho.archive.rosters import roster_item
+from morpho.cohort_data.sample import Request, Sample, gather, missing_column
+from morpho.cohort_data.table import full_table
+from morpho.common_space.frame import Frame, space_caution
+from morpho.common_space.quality import warn_of_doubts
 from morpho.errors import DesignError, MorphoWarning, listing
-from morpho.keeping.sample import Request, Sample, gather, missing_column
-from morpho.keeping.table import full_table
 from morpho.measures.base import Measure
-from morpho.modelling.frame import Frame, space_caution
-from morpho.modelling.quality import warn_of_doubts
+from morpho.schema.connection import Archive
+from morpho.schema.keys import METHOD_VERSION, digest, plain, software
+from morpho.schema.ledger import label
+from morpho.schema.rosters import roster_item
+from morpho.schema.studies import Definition, definition_items
 from morpho_store import Item
 
 

@@ -22,41 +22,41 @@ REFUSED, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
 COMMANDS = {
     "Start": [
         ("demo", "demo", "Run the whole analysis on simulated brains"),
-        ("new", "scripts", "Copy a study script to edit"),
+        ("new", "new", "Copy a study script to edit"),
     ],
     "Bring data in": [
-        ("add", "adding", "Add a FreeSurfer, BIDS, HCP or CIVET folder to a store"),
-        ("table", "adding", "Add a table of covariates, or print the cohort's"),
-        ("add-maps", "adding", "Add per-vertex maps or volumes that were made elsewhere"),
+        ("add", "add", "Add a FreeSurfer, BIDS, HCP or CIVET folder to a store"),
+        ("table", "add", "Add a table of covariates, or print the cohort's"),
+        ("add-maps", "add", "Add per-vertex maps or volumes that were made elsewhere"),
     ],
     "Analyse": [
-        ("compare", "analysing", "Compare VBM with cortical thickness, and correlate them"),
-        ("test", "analysing", "Test a contrast at every point of one measure"),
-        ("correlate", "analysing", "Correlate a measure with a score or another measure"),
-        ("regions", "analysing", "Print each scan's mean of a measure in an atlas's regions"),
-        ("rerun", "repeating", "Repeat stored studies on today's cohort"),
+        ("compare", "analyse", "Compare VBM with cortical thickness, and correlate them"),
+        ("test", "analyse", "Test a contrast at every point of one measure"),
+        ("correlate", "analyse", "Correlate a measure with a score or another measure"),
+        ("regions", "analyse", "Print each scan's mean of a measure in an atlas's regions"),
+        ("rerun", "rerun", "Repeat stored studies on today's cohort"),
     ],
     "Look": [
-        ("info", "looking", "Describe a store: its subjects, visits and studies"),
-        ("query", "querying", "List stored results or their peaks"),
-        ("show", "querying", "Print one stored result"),
-        ("quality", "looking", "Print each scan's quality figures and flags"),
-        ("history", "looking", "Print every change that was made to the cohort"),
-        ("report", "writing", "Write a study as one HTML file"),
-        ("export", "writing", "Write maps, tables or meshes for other programs"),
+        ("info", "info", "Describe a store: its subjects, visits and studies"),
+        ("query", "query", "List stored results or their peaks"),
+        ("show", "query", "Print one stored result"),
+        ("quality", "info", "Print each scan's quality figures and flags"),
+        ("history", "info", "Print every change that was made to the cohort"),
+        ("report", "export", "Write a study as one HTML file"),
+        ("export", "export", "Write maps, tables or meshes for other programs"),
     ],
     "Keep the cohort": [
-        ("correct", "keeping", "Correct a subject's covariates"),
-        ("exclude", "keeping", "Leave a scan or a subject out of every study"),
-        ("include", "keeping", "Undo an exclusion"),
-        ("withdraw", "keeping", "Delete a subject's data for good"),
-        ("readmit", "keeping", "Allow a withdrawn subject to be added again"),
-        ("set-time", "keeping", "Choose the column that gives years since baseline"),
+        ("correct", "edit", "Correct a subject's covariates"),
+        ("exclude", "edit", "Leave a scan or a subject out of every study"),
+        ("include", "edit", "Undo an exclusion"),
+        ("withdraw", "edit", "Delete a subject's data for good"),
+        ("readmit", "edit", "Allow a withdrawn subject to be added again"),
+        ("set-time", "edit", "Choose the column that gives years since baseline"),
     ],
     "Keep the store": [
-        ("verify", "upkeep", "Check every record against its hash"),
-        ("gc", "upkeep", "Reclaim the space of cached maps and leftovers"),
-        ("pack", "upkeep", "Write the store as one HDF5 file to share"),
+        ("verify", "store", "Check every record against its hash"),
+        ("gc", "store", "Reclaim the space of cached maps and leftovers"),
+        ("pack", "store", "Write the store as one HDF5 file to share"),
     ],
 }
 MODULES = {name: module for group in COMMANDS.values() for name, module, _ in group}
@@ -129,7 +129,7 @@ def _dispatch(name: str, tokens: list[str]) -> int:
         version_flags=[],
         default_parameter=Parameter(negative=(), json_list=False),
     )
-    module = import_module(f"morpho.cli.{MODULES[name]}")
+    module = import_module(f"morpho.cli.commands.{MODULES[name]}")
     app.command(getattr(module, name.replace("-", "_")), name=name)
     try:
         command, bound, _ = app.parse_args(tokens, print_error=False, exit_on_error=False)

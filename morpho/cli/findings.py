@@ -13,7 +13,7 @@ from morpho.cli.tables import draw
 if TYPE_CHECKING:
     import pandas as pd
 
-    from morpho.results.stored import Stored
+    from morpho.result_data.stored import Stored
 
 _MOST_ROWS = 10
 _FEW_ROWS = 3  # of peaks, where none is significant
@@ -48,7 +48,7 @@ def _design(result: Stored) -> None:
 
 
 def _map(result: morpho.Result, atlas: morpho.Atlas | None, told: Sequence[str] = ()) -> None:
-    from morpho.results import sentences
+    from morpho.result_data import sentences
 
     label = sentences.capitalised(result._meta["label"])
     title = label if result._meta["own_contrast"] else f"Correlation {result.measure}"
@@ -97,7 +97,7 @@ def _places(result: morpho.Result, atlas: morpho.Atlas | None) -> None:
 
 
 def _overlap(comparison: morpho.Comparison) -> None:
-    from morpho.results import sentences
+    from morpho.result_data import sentences
 
     heading(f"Overlap of thickness and VBM (result {comparison.id})")
     say(sentences.of_overlap(comparison) + "\n")

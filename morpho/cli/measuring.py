@@ -68,7 +68,7 @@ class Measuring:
     visits: Several = None
 
     def of(self, name: str, cohort: morpho.Cohort) -> morpho.Measure:
-        from morpho.measures.names import as_measure, shortcuts
+        from morpho.measures.registry import as_measure, shortcuts
 
         options = given(self)
         if self.measure_space is not None:
@@ -91,7 +91,7 @@ class Measuring:
 
 def _unambiguous(text: str, cohort: morpho.Cohort) -> tuple[str, list[str]]:
     """The name without "maps:" or "builtin:", and the imported maps that it may mean."""
-    from morpho.measures.names import shortcuts
+    from morpho.measures.registry import shortcuts
 
     *prefixes, name = text.split(":")
     if prefixes[-1:] in (["maps"], ["builtin"]) and text not in cohort.maps:

@@ -43,7 +43,7 @@ def emit(frame: pd.DataFrame, format: Format, **layout: Any) -> None:
 
 
 def emit_json(data: Any) -> None:
-    from morpho.report.export_data import as_data
+    from morpho.export.sidecar import as_data
 
     sys.stdout.write(json.dumps(as_data(data), indent=1, allow_nan=False) + "\n")
 

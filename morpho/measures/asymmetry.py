@@ -7,18 +7,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from morpho.archive.ledger import Row, label
 from morpho.arrays import Floats
+from morpho.cohort_data.sample import Sample
+from morpho.common_space.frame import Frame
+from morpho.common_space.support import Support, middle
 from morpho.errors import InputError, require_choice
-from morpho.keeping.sample import Sample
 from morpho.measures.change import Derived
 from morpho.measures.on_surface import SurfaceMeasure
-from morpho.measures.reading import Reader, smoothed
+from morpho.measures.reader import Reader, smoothed
 from morpho.measures.shape import Displacement, Jacobian, LocalVolume
 from morpho.mesh.basics import vertex_areas
 from morpho.mesh.resample import interpolation_matrix, resample
-from morpho.modelling.frame import Frame
-from morpho.modelling.support import Support, middle
+from morpho.schema.ledger import Row, label
 
 
 @dataclass(frozen=True)

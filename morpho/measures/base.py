@@ -8,11 +8,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from morpho.archive.ledger import Ledger
+from morpho.cohort_data.sample import Request, Sample
+from morpho.common_space.frame import Frame
 from morpho.errors import InputError
-from morpho.keeping.sample import Request, Sample
-from morpho.measures.reading import Reader
-from morpho.modelling.frame import Frame
+from morpho.measures.reader import Reader
+from morpho.schema.ledger import Ledger
 
 BUILT_IN: dict[str, type[Measure]] = {}
 

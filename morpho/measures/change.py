@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from morpho.archive.ledger import Ledger, Row
 from morpho.arrays import Floats
+from morpho.cohort_data.sample import Request, Sample
+from morpho.common_space.frame import Frame
 from morpho.errors import InputError, require_choice
-from morpho.keeping.sample import Request, Sample
 from morpho.measures.base import Measure
-from morpho.measures.names import as_measure
-from morpho.measures.reading import Reader
-from morpho.modelling.frame import Frame
+from morpho.measures.reader import Reader
+from morpho.measures.registry import as_measure
+from morpho.schema.ledger import Ledger, Row
 
 _KINDS = {
     "rate": ("rate", "the rate of change of"),

@@ -9,19 +9,19 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from morpho.archive.keys import digest
-from morpho.archive.ledger import Row
-from morpho.archive.scans import STANDARD_LEVEL
-from morpho.archive.spaces import Space
 from morpho.arrays import Floats
+from morpho.cohort_data.sample import Sample
+from morpho.common_space.frame import Frame
+from morpho.common_space.support import Support
+from morpho.common_space.template import SCALES
 from morpho.errors import InputError, require_choice
-from morpho.keeping.sample import Sample
 from morpho.measures.base import Measure
-from morpho.measures.reading import Reader, Stage
+from morpho.measures.reader import Reader, Stage
 from morpho.mesh.icosphere import icosphere
-from morpho.modelling.frame import Frame
-from morpho.modelling.support import Support
-from morpho.modelling.template import SCALES
+from morpho.schema.keys import digest
+from morpho.schema.ledger import Row
+from morpho.schema.scans import STANDARD_LEVEL
+from morpho.schema.spaces import Space
 from morpho.volume.grid import Grid
 
 DEPTHS = {"inner": 0.0, "middle": 0.5, "outer": 1.0}

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from morpho.archive.keys import digest
-from morpho.archive.ledger import Ledger, Row
-from morpho.archive.spaces import Space, read_space
 from morpho.arrays import Bools, Floats
+from morpho.cohort_data.ingest.arrays import checked_affine
+from morpho.cohort_data.sample import Request, Sample
+from morpho.common_space.frame import Frame
+from morpho.common_space.support import Support
 from morpho.errors import InputError, require_choice, unknown
-from morpho.keeping.given import checked_affine
-from morpho.keeping.sample import Request, Sample
 from morpho.measures.base import Measure
-from morpho.measures.reading import Reader, smoothed
-from morpho.modelling.frame import Frame
-from morpho.modelling.support import Support
+from morpho.measures.reader import Reader, smoothed
 from morpho.runtime.progress import track
 from morpho.runtime.threads import thread_map
+from morpho.schema.keys import digest
+from morpho.schema.ledger import Ledger, Row
+from morpho.schema.spaces import Space, read_space
 
 _NONZERO_SHARE = 0.9
 

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from morpho.archive.ledger import Row
 from morpho.arrays import Floats
+from morpho.cohort_data.sample import Sample
+from morpho.common_space.frame import Frame
+from morpho.common_space.support import Support, middle
 from morpho.errors import InputError
-from morpho.keeping.sample import Sample
+from morpho.measures.alignment import to_volume_space
 from morpho.measures.base import Measure
 from morpho.measures.change import Derived
 from morpho.measures.density import SCALES, Density, SampledDensity
-from morpho.measures.names import as_measure
-from morpho.measures.placing import to_volume_space
-from morpho.measures.reading import Reader
-from morpho.modelling.frame import Frame
-from morpho.modelling.support import Support, middle
+from morpho.measures.reader import Reader
+from morpho.measures.registry import as_measure
+from morpho.schema.ledger import Row
 
 Carry = Callable[[dict[str, Floats]], dict[str, Floats]]
 

@@ -10,17 +10,17 @@ from uuid import uuid4
 import numpy as np
 from numpy.typing import ArrayLike
 
-from morpho.archive.keys import digest
-from morpho.archive.ledger import Row, label
 from morpho.arrays import Floats
+from morpho.cohort_data.sample import Sample
+from morpho.common_space.frame import Frame
 from morpho.errors import InputError, require_choice
 from morpho.harmonics.alignment import moved
 from morpho.harmonics.kernel import weighted
-from morpho.keeping.sample import Sample
 from morpho.measures.base import BUILT_IN, Measure
-from morpho.measures.reading import Reader, Stage, smoothed
-from morpho.modelling.frame import Frame
+from morpho.measures.reader import Reader, Stage, smoothed
 from morpho.representation import WFSRepresentation
+from morpho.schema.keys import digest
+from morpho.schema.ledger import Row, label
 
 SPACES = ("native", "common")
 SURFACES = ("white", "middle", "pial")

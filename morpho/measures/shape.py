@@ -9,15 +9,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from morpho.arrays import Floats
+from morpho.cohort_data.checks import is_cortex
+from morpho.cohort_data.sample import Sample
+from morpho.common_space.frame import Frame
 from morpho.errors import MorphoWarning, require_choice
 from morpho.harmonics.geometry import area_element, geometry, total_area
 from morpho.harmonics.transforms import synthesize
-from morpho.keeping.plausibility import is_cortex
-from morpho.keeping.sample import Sample
 from morpho.measures.on_surface import SPACES, SURFACES, ScanPart, SurfaceMeasure
-from morpho.measures.reading import Reader
+from morpho.measures.reader import Reader
 from morpho.measures.thickness import series_thickness
-from morpho.modelling.frame import Frame
 
 Shortcuts = dict[str, dict[str, Any]]
 

@@ -8,13 +8,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from morpho.arrays import Floats
+from morpho.cohort_data.sample import Sample
+from morpho.common_space.frame import Frame
 from morpho.errors import InputError, require_choice
 from morpho.harmonics.transforms import synthesize
-from morpho.keeping.sample import Sample
 from morpho.measures.on_surface import SPACES, ScanPart, SurfaceMeasure
-from morpho.measures.reading import Reader
+from morpho.measures.reader import Reader
 from morpho.mesh.icosphere import icosphere
-from morpho.modelling.frame import Frame
 
 
 def series_thickness(scan: ScanPart, space: str | None) -> Floats:

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 from nibabel import Nifti1Image
 
-from morpho.archive.keys import digest
-from morpho.keeping.queries import LEVEL
-from morpho.modelling.support import SPHERE_RADIUS
-from morpho.report.brains import Brain
-from morpho.report.paint import p_name, statistic_name
-from morpho.report.style import DIVERGING
-from morpho.results.result import Result
+from morpho.cohort_data.queries import LEVEL
+from morpho.common_space.support import SPHERE_RADIUS
+from morpho.plotting.style import DIVERGING
+from morpho.report.figures.brains import Brain
+from morpho.report.figures.paint import p_name, statistic_name
+from morpho.result_data.maps import Result
+from morpho.schema.keys import digest
 from morpho.stats.tails import toward
 
 LEVELS = (0.1, LEVEL, 0.01, 0.005, 0.001)

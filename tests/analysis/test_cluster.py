@@ -76,7 +76,7 @@ def test_a_killed_worker_costs_only_time(client, tmp_path):
 
 DRIVER = """
 import sys, time
-import distributed, morpho, morpho.archive.production as production
+import distributed, morpho, morpho.schema.batches as production
 production._COMMIT_SECONDS = 0
 def scans():
     for i, scan in enumerate(morpho.Simulation({"control": 6, "patient": 6}, resolution=2).scans()):

@@ -11,7 +11,7 @@ import statsmodels.formula.api as smf
 from scipy.ndimage import map_coordinates
 
 import morpho
-from morpho.measures.reading import Stage
+from morpho.measures.reader import Stage
 from morpho.mesh.basics import vertex_areas
 from tests.cohorts import CONTRAST, QUICK, simulated
 

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 import morpho
-from morpho.archive.keys import digest
+from morpho.schema.keys import digest
 from morpho_store import Item
 from tests.benchmarks.harness import timed
 from tests.cohorts import shell

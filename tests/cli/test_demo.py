@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import morpho
-from morpho.cli import demo
+from morpho.cli.commands import demo
 from morpho.cli.options import Computing, Inference, Series
 from tests.cli.running import refused, run
 

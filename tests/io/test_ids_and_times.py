@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from morpho.errors import InputError, MorphoWarning
-from morpho.io.ids import match_ids, match_visits
-from morpho.io.times import find_time_column, years_since_baseline
+from morpho.io.tables.ids import match_ids, match_visits
+from morpho.io.tables.times import find_time_column, years_since_baseline
 
 
 @pytest.mark.parametrize("given", ["0050772", "50772", "SUB-0050772", "sub_50772", "50772.0"])

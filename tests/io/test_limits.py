@@ -17,7 +17,7 @@ import pytest
 from morpho.errors import InputError
 from morpho.io.maps import read_atlas, read_vertex_map, read_volume
 from morpho.io.surfaces import read_surface
-from morpho.io.tables import read_table
+from morpho.io.tables.read import read_table
 from tests.io.samples import MAPS, SURFACES
 
 HUGE = 2_000_000_000

@@ -9,11 +9,11 @@ from scipy.io import loadmat
 
 from morpho.errors import InputError
 from morpho.io.affines import read_affine
-from morpho.io.layouts import discover, load_scan
-from morpho.io.layouts.shared_sphere import rebuild_sphere
 from morpho.io.maps import read_atlas, read_label, read_vertex_map, read_volume
+from morpho.io.pipelines import discover, load_scan
+from morpho.io.pipelines.shared_sphere import rebuild_sphere
 from morpho.io.surfaces import read_surface
-from morpho.io.tables import read_table, wide_to_visits
+from morpho.io.tables.read import read_table, wide_to_visits
 from morpho.mesh.basics import signed_volumes
 
 

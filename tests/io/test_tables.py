@@ -7,7 +7,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from morpho.errors import InputError, MorphoWarning
-from morpho.io.tables import read_table, wide_to_visits
+from morpho.io.tables.read import read_table, wide_to_visits
 
 pytestmark = pytest.mark.filterwarnings("error::morpho.errors.MorphoWarning")
 

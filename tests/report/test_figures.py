@@ -6,8 +6,8 @@ import pytest
 
 import morpho
 from morpho.mesh.icosphere import icosphere
-from morpho.report.render import render
-from morpho.report.slices import mesh_section
+from morpho.plotting.render import render
+from morpho.report.figures.slices import mesh_section
 from tests.report.support import BLOB, panels, texts, tinted
 
 

@@ -6,7 +6,7 @@ import pytest
 from nibabel import freesurfer
 
 from morpho.errors import InputError
-from morpho.io.layouts import discover, load_scan
+from morpho.io.pipelines import discover, load_scan
 from morpho.simulation.simulator import Simulation
 
 

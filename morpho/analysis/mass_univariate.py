@@ -1,0 +1,220 @@
+"""A statistic at every point and scale: measure, model, correct, save."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from morpho.analysis.hypotheses import Hypothesis
+from morpho.analysis.matrices import fill_stages, matrices
+from morpho.analysis.run import Run
+from morpho.common_space.support import equal_area_sphere
+from morpho.errors import DesignError
+from morpho.harmonics.kernel import kernel_fwhm
+from morpho.measures.base import Measure
+from morpho.measures.change import by_subject, subject_means
+from morpho.measures.reader import Reader
+from morpho.result_data.peaks import catalog_peaks
+from morpho.schema.batches import produce
+from morpho.schema.connection import Archive
+from morpho.schema.keys import digest
+from morpho.schema.ledger import Row
+from morpho.schema.spaces import space_item
+from morpho.stats.corrections import RANDOM_FIELD, RESAMPLED
+from morpho.stats.inference import Corrected, Field, Inference, analyse, check, correct
+from morpho.stats.tails import toward
+from morpho_store import Item
+
+
+def map_result(
+    run: Run, measure: Measure, pose: Callable[[pd.DataFrame], Hypothesis], name: str
+) -> str:
+    """The id of the result, computed and stored if need be. ``pose`` gives the model."""
+    if run.is_done():
+        return run.key
+    sample, archive = run.sample, run.archive
+    groups = measure._groups(sample) or [[i] for i in range(len(sample.rows))]
+    hypothesis = pose(sample.table.iloc[[group[0] for group in groups]].reset_index(drop=True))
+    inference = _inference(run, hypothesis)
+    check(hypothesis.model.for_measures(measure.components), inference)
+    cautions = [*run.cautions(), *dict.fromkeys(measure._cautions(run.frame))]
+
+    reader = measure._reader(run.frame, sample)
+    if hypothesis.averaged:
+        reader, groups = subject_means(reader, sample), by_subject(sample)
+    if reader.support.kind == "scalar":  # one point has no clusters, and needs no correction
+        resampled = inference.correction in RESAMPLED
+        inference = replace(inference, correction="permutation" if resampled else "none")
+    on_sphere = run.definition.smoothness == "kernel" and inference.correction in RANDOM_FIELD
+    if on_sphere:
+        inference = replace(inference, fwhm=_kernel_width(run, measure))
+    data = [(name, values) for name, values in sample.roster().items() if _is_data(run, name)]
+    basis = [measure._spec(), run.frame.fingerprint(), data, run.nonce, on_sphere]
+    keys = [
+        digest("statistic", basis, hypothesis.fingerprint, inference.settings(), scale)
+        for scale in measure._scales
+    ]
+    if missing := [index for index, key in enumerate(keys) if key not in archive]:
+        fill_stages(archive, reader, sample.rows)
+        units = [sample.rows[group[0]] for group in groups]
+        work = _Scales(archive, reader, units, hypothesis, inference, on_sphere, keys)
+        what = f"Testing {measure.label}"
+        produce(archive, work.make, missing, len(missing), what, large=True, subjects=run.subjects)
+
+    fields = [Field.from_arrays(archive.read(key)) for key in keys]
+    if not any(field.n_tested for field in fields):
+        raise DesignError(
+            f"{measure.label} is the same in every scan, or fitted exactly, at every point"
+            f"{' (at scale 1 all scans coincide)' if 1 in measure._scales else ''}: there is "
+            "nothing to test."
+        )
+    corrected = correct(fields, reader.support.domain(on_sphere), inference)
+    if reader.support.kind == "scalar":
+        corrected = _as_one_test(corrected)
+    meta = _described(run, measure, hypothesis, reader, fields, corrected)
+    meta |= {"measure": name, "statistics": keys, "warnings": [*cautions, *meta["warnings"]]}
+    support = space_item(reader.support.space, "support")
+    arrays = {f"p_corrected/{i}": p for i, p in enumerate(corrected.p_corrected)}
+    meta |= {"support": support.key, "masks": list(reader.masks)}
+    run.save(meta, {**arrays, **reader.masks}, [support], keys)
+    return run.key
+
+
+def _as_one_test(corrected: Corrected) -> Corrected:
+    """The account of a single p-value, which has nothing to be corrected for."""
+    details = corrected.details
+    if "relabellings" not in details:
+        return replace(corrected, method="This is one test, with a parametric p.", warnings=[])
+    source = f"{details['relabellings']:,} {details['scheme']}"
+    return replace(corrected, method=f"This is one test, with a p from {source}.")
+
+
+def _is_data(run: Run, column: str) -> bool:
+    """Whether a column of the roster bears on the values, rather than on the model alone."""
+    request = run.sample.request
+    return column.startswith("@") or column in ("subject", "visit", request.time, *request.outcomes)
+
+
+@dataclass(frozen=True)
+class _Scales:
+    archive: Archive
+    reader: Reader
+    units: list[Row]
+    hypothesis: Hypothesis
+    inference: Inference
+    on_sphere: bool
+    keys: list[str]
+
+    def make(self, scale: int) -> tuple[list[Item], None]:
+        self.archive.refresh()
+        domain = self.reader.support.domain(self.on_sphere)
+        with matrices(self.archive, self.reader, self.units, scale) as (data, mean):
+            field = analyse(self.hypothesis.model, data, domain, self.inference)
+        arrays = self.hypothesis.finish(field).to_arrays() | {"mean": mean.astype(np.float32)}
+        return [Item(self.keys[scale], "statistic", {}, arrays)], None
+
+
+def _inference(run: Run, hypothesis: Hypothesis) -> Inference:
+    it, table = run.definition, hypothesis.table
+    column = it.blocks or ("subject" if hypothesis.paired else None)
+    if hypothesis.paired and (
+        it.whole_blocks or (table.groupby("subject")[column].nunique() > 1).any()
+    ):
+        raise DesignError("A paired design exchanges scans within subjects. Leave blocks out.")
+    blocks = (
+        None
+        if column is None
+        else pd.factorize(table["subject" if hypothesis.paired else column])[0]
+    )
+    return Inference(
+        it.correction,
+        it.permutations,
+        it.seed,
+        it.tail,
+        it.cluster_threshold,
+        blocks,
+        it.whole_blocks,
+        None if isinstance(it.smoothness, str) else it.smoothness,
+    )
+
+
+def _kernel_width(run: Run, measure: Measure) -> float:
+    """The smoothing that morpho applied, in mm, which the papers take for the data's own."""
+    frame, series = run.frame, 0.0
+    if frame.template_key:
+        spheres = frame.support.space.spheres.values()
+        radius = np.sqrt(np.mean([np.sum(equal_area_sphere(mesh)[0] ** 2) for mesh in spheres]))
+        series = float(radius * kernel_fwhm(frame.bandwidth, frame.degree))
+    if not (width := measure._smoothing(series)):
+        raise DesignError(
+            "smoothness='kernel' needs a measure that morpho smoothed. Give the width in mm, or "
+            "use 'residuals'."
+        )
+    return width
+
+
+def _extreme(pick: Callable[[Any], Any], values: Any) -> float:
+    finite = np.asarray(values)[np.isfinite(values)]
+    return float(pick(finite)) if finite.size else np.nan
+
+
+def _described(
+    run: Run,
+    measure: Measure,
+    hypothesis: Hypothesis,
+    reader: Reader,
+    fields: list[Field],
+    corrected: Corrected,
+) -> dict[str, Any]:
+    """What the catalog says of a map result."""
+    frame, tail, scales = run.frame, run.definition.tail, measure._scales
+    best = int(np.nanargmax([_extreme(np.max, toward(field.stat, tail)) for field in fields]))
+    trajectory = {
+        "scale": scales,
+        "variability": [
+            frame.template.variability(frame.bandwidth, frame.degree, scale or 0)
+            if frame.template_key
+            else None
+            for scale in scales
+        ],
+        "max_t": [_extreme(np.max, field.stat) for field in fields],
+        "min_t": [_extreme(np.min, field.stat) for field in fields],
+        "p": [_extreme(np.min, p) for p in corrected.p_corrected],
+        "p_within_scale": [_extreme(np.min, p) for p in corrected.p_within_scale],
+    }
+    field, warnings = fields[best], [*hypothesis.notes, *reader.notes, *corrected.warnings]
+    if untested := len(field.stat) - field.n_tested:
+        warnings.append(f"{untested:,} points are constant or lack a value, and were not tested.")
+    if field.converged is not None and (
+        failed := np.sum(~field.converged & np.isfinite(field.stat))
+    ):
+        warnings.append(f"The model did not converge at {failed:,} points; see result.converged.")
+    return {
+        "type": "map",
+        "spec": measure._spec(),
+        "label": measure.label,
+        "units": measure.units,
+        "effect_units": hypothesis.effect_units,
+        "contrast": hypothesis.contrast,
+        "own_contrast": run.question["method"] == "test",
+        "direction": f"{hypothesis.direction} {measure._caveat}".strip(),
+        "family": hypothesis.family,
+        "variable": hypothesis.variable,
+        "levels": hypothesis.levels,
+        "averaged": hypothesis.averaged,
+        "statistic": field.kind,
+        "df_numerator": field.df_numerator,
+        "method": corrected.method,
+        "details": corrected.details,
+        "warnings": warnings,
+        "space": reader.support.space.name,
+        "scales": scales,
+        "scale": scales[best],
+        "trajectory": [list(each) for each in trajectory.items()],
+        "p": _extreme(np.min, trajectory["p"]),
+        "peaks": catalog_peaks(reader.support, fields, corrected.p_corrected, scales, best, tail),
+    }

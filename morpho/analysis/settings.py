@@ -1,0 +1,84 @@
+"""Check a study's settings when it is built, so that no long run ends in a typing error."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+from morpho.analysis.run import Context
+from morpho.cohort_data.ingest.arrays import PARTS
+from morpho.cohort_data.sample import Request, gather
+from morpho.cohort_data.spheres import FSAVERAGE5, sphere_mesh, spheres_by_part
+from morpho.common_space.template import SPACES
+from morpho.errors import DesignError, InputError, require_choice
+from morpho.harmonics.view import View
+from morpho.schema.connection import Archive
+from morpho.schema.spaces import Space, SphereMesh, space_item
+from morpho.schema.studies import Definition
+from morpho.stats.inference import Inference
+
+
+def checked_definition(archive: Archive, given: Definition) -> Definition:
+    """The definition with plain values, so that equal settings have equal keys."""
+    if not isinstance(given.formula, str) or not isinstance(given.contrast, str | None):
+        raise DesignError("Give the formula and contrast as text, as 'group + age' and 'age'.")
+    if given.degree is None:
+        raise InputError("degree is None; give 'auto' or a whole number.")
+    view = View(given.bandwidth, given.degree)
+    if not isinstance(given.smoothness, Real):
+        require_choice("smoothness", given.smoothness, ("residuals", "kernel"))
+    fwhm = None if isinstance(given.smoothness, str) else float(given.smoothness)
+    inference = Inference(
+        given.correction,
+        given.permutations,
+        given.seed,
+        given.tail,
+        given.cluster_threshold,
+        fwhm=fwhm,
+    )
+    require_choice("space", given.space, SPACES)
+    if not isinstance(given.blocks, str | None) or (given.whole_blocks and not given.blocks):
+        raise InputError("Give blocks as the name of a column, such as blocks='site'.")
+    for part in given.parts or ():
+        require_choice("part", part, PARTS)
+    return replace(
+        given,
+        formula=given.formula.strip(),
+        bandwidth=float(given.bandwidth),
+        degree="auto" if view.fixed_degree is None else view.fixed_degree,
+        permutations=inference.permutations,
+        seed=inference.seed,
+        cluster_threshold=float(given.cluster_threshold),
+        whole_blocks=bool(given.whole_blocks),
+        smoothness=fwhm or given.smoothness,
+        sphere=_stored_sphere(archive, given.sphere),
+        parts=tuple(sorted(set(given.parts))) if given.parts else None,
+    )
+
+
+def _stored_sphere(archive: Archive, sphere: Any) -> int | str:
+    """A sphere of the user's own is kept in the store, so that the definition stays data."""
+    if isinstance(sphere, str) and (sphere == FSAVERAGE5 or sphere in archive):
+        return sphere
+    if isinstance(sphere, int):
+        sphere_mesh(sphere, "left")
+        return sphere
+    meshes = spheres_by_part(sphere, list(sphere) if isinstance(sphere, Mapping) else PARTS)
+    item = space_item(Space(None, {p: SphereMesh(m.points, m.faces) for p, m in meshes.items()}))
+    archive.put([item])
+    return item.key
+
+
+def rehearse(context: Context) -> None:
+    """Refuse an unknown column or level, or a contrast that the cohort cannot estimate."""
+    from morpho.stats.contrast import parse_contrast
+    from morpho.stats.design import build_design
+
+    ledger, definition = context.archive.ledger(), context.definition
+    if not ledger.rows:
+        return
+    table = gather(ledger, Request(definition.conditions, tuple(context.variables()))).table
+    if len(table) > 1 and definition.contrast is not None:
+        parse_contrast(build_design(table, definition.formula), definition.contrast)

@@ -1,0 +1,215 @@
+"""Commands that bring scans, tables and maps into a store."""
+
+# Groups of flags are frozen, so they can be defaults.
+# ruff: noqa: B008
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+import morpho
+from morpho.cli.map_files import files_by_scan, mask_of, spheres_of
+from morpho.cli.options import Computing, Flag, Printing, Reading, Select, Several, Store, selected
+from morpho.cli.output import complain, say, suggest
+from morpho.cli.spelling import in_commands
+from morpho.cli.tables import emit
+from morpho.cli.values import sphere_of
+from morpho.errors import InputError, counted, listing
+
+NewStore = Annotated[
+    Path, Parameter(help="The store's folder, such as study.morpho. It may be new.")
+]
+SOME_FAILED = 1
+
+
+def add(
+    store: NewStore,
+    source: Path,
+    /,
+    *,
+    table: Path | None = None,
+    layout: Literal["freesurfer", "bids", "hcp", "civet"] | None = None,
+    dry_run: Flag = False,
+    replace: Flag = False,
+    register: Flag = False,
+    max_degree: int | None = None,
+    sphere: Several = None,
+    reading: Reading = Reading(),
+    computing: Computing = Computing(),
+) -> int:
+    """Fit the scans of a pipeline's folder, and add them to a store. Only new scans are fitted.
+
+    A bad scan is reported and left out; the others are added, and the exit code is 1.
+
+    Parameters
+    ----------
+    source
+        A FreeSurfer subjects folder, BIDS derivatives, or HCP's or CIVET's output.
+    table
+        Covariates: CSV, TSV, xlsx, qdec or FSGD. By default, a BIDS folder's own tables.
+    layout
+        By default it is detected.
+    dry_run
+        Show what would be taken and skipped, and change nothing.
+    replace
+        Fit again the scans whose files have changed. The old ones stay, for old results.
+    register
+        Compute a registered sphere for scans that lack one.
+    max_degree
+        Store series to this degree, rather than to 120 or the most that the mesh allows.
+    sphere
+        Another of the pipeline's registrations, such as fsLR or MSMAll; or CIVET's sphere files.
+    """
+    from morpho.cohort_data.ingest.fit import FitOptions
+    from morpho.cohort_data.ingest.folders import add_folder
+
+    if table is None and reading != Reading():
+        raise InputError("The flags for reading a table go with --table FILE; give that too.")
+    spheres = sphere_of(sphere, "--sphere") if sphere else None
+    if _is_new(store):  # so that a mistyped source or table leaves no empty store behind
+        fitting = FitOptions(replace, register, max_degree)
+        plan = add_folder(None, source, layout, table, reading.settings(), spheres, fitting, True)
+        if dry_run:
+            return _account(plan, store)
+    with computing.open(store, create=not dry_run) as cohort:
+        report = _quietly(
+            lambda: cohort.add(
+                source,
+                table,
+                layout=layout,
+                replace=replace,
+                register=register,
+                sphere=spheres,
+                max_degree=max_degree,
+                table_options=reading.settings(),
+                dry_run=dry_run,
+            )
+        )
+        return _account(report, store, cohort)
+
+
+def table(
+    store: Store,
+    file: Path | None = None,
+    /,
+    *,
+    select: Select = None,
+    format: Printing = "table",
+    reading: Reading = Reading(),
+) -> int:
+    """Add a table of covariates to a store. Without a file, print the cohort's table.
+
+    Parameters
+    ----------
+    file
+        CSV, TSV, xlsx, qdec or FSGD, with a row per subject or per visit.
+    """
+    cohort = morpho.Cohort.open(store)
+    if file is None:
+        if reading != Reading():
+            raise InputError("The flags for reading a table need a file; give it after the store.")
+        frame = selected(cohort, select).table
+        if format == "table" and not frame["visit"].astype(bool).any():
+            frame = frame.drop(columns="visit")
+        emit(frame, format, keys=1 + ("visit" in frame), exact=True)
+        return 0
+    if select is not None or format != "table":
+        raise InputError("--select and --format are for printing the table; leave out the file.")
+    return _account(_quietly(lambda: cohort.add_table(file, **reading.settings())), store, cohort)
+
+
+def add_maps(
+    store: NewStore,
+    name: str,
+    /,
+    *patterns: str,
+    sphere: Several = None,
+    mask: Several = None,
+    space: str | None = None,
+    replace: Flag = False,
+    computing: Computing = Computing(),
+) -> int:
+    """Add maps that were made elsewhere, as a measure that can be tested.
+
+    Volumes: `morpho add-maps S gm "vbm/{subject}_gm.nii.gz" --space MNI152`
+
+    Surfaces: `morpho add-maps S ct "maps/{subject}_{hemi}.mgh" --sphere fsaverage5`
+
+    Parameters
+    ----------
+    name
+        What the measure will be called.
+    patterns
+        Paths in which {subject} stands for the ID, {visit} for the visit, {hemi} for lh and rh
+        (or L and R, or left and right), and * for anything. left=PATTERN names the part outright.
+    sphere
+        For values by vertex: fsaverage5; a sphere's file for each hemisphere; own, for the sphere
+        that each scan was added with; or a pattern for each scan's spheres.
+    mask
+        The points that may be tested: a volume, or a label file for each hemisphere.
+    space
+        The name of the volumes' space, such as MNI152.
+    replace
+        Take the maps that have changed since they were added.
+    """
+    maps = files_by_scan(patterns, on_surface=bool(sphere))
+    spheres, masks = spheres_of(sphere), mask_of(mask, on_surface=bool(sphere))
+    with computing.open(store, create=True) as cohort:
+        options: dict[str, Any] = {"mask": masks, "space": space, "replace": replace}
+        report = _quietly(lambda: cohort.add_maps(name, maps, spheres, **options))
+        return _account(report, store, cohort)
+
+
+def _is_new(store: Path) -> bool:
+    store = store.expanduser()
+    return not store.exists() or (store.is_dir() and not any(store.iterdir()))
+
+
+def _quietly(adding: Callable[[], morpho.ImportReport]) -> morpho.ImportReport:
+    """Hold back the warnings that only repeat the report."""
+    with warnings.catch_warnings(record=True) as caught:
+        report = adding()
+    told = set(str(report).splitlines())
+    for each in caught:
+        if not told.issuperset(str(each.message).splitlines()):
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+    return report
+
+
+def _folded(report: morpho.ImportReport) -> str:
+    """The report, with one line for all that was skipped for the same reason."""
+    by_reason: dict[str, list[str]] = {}
+    for name, why in report.skipped.items():
+        by_reason.setdefault(why, []).append(name)
+    folded = {
+        f"  {name}: {why}": f"  {listing(names)}: {why}" if name == names[0] else None
+        for why, names in by_reason.items()
+        for name in names
+    }
+    return "\n".join(filter(None, (folded.get(line, line) for line in str(report).splitlines())))
+
+
+def _account(report: morpho.ImportReport, store: Path, cohort: morpho.Cohort | None = None) -> int:
+    if report.layout:
+        say(f"Layout: {report.layout}")
+    say(in_commands(_folded(report)))
+    if report.dry_run or cohort is None:
+        say("This was a dry run: nothing was changed, and no mesh was read.")
+    else:
+        size = f"{counted(len(cohort.table), 'scan')} of {counted(len(cohort), 'subject')}"
+        say(f"{store} has {size}.")
+        if len(cohort.table) and len(cohort.table.columns) <= len(["subject", "visit"]):
+            say("It has no covariates yet. To add them:")
+            suggest("table", store, "YOUR_TABLE.csv")
+    if report.failed_tables:
+        complain("Error", f"{counted(len(report.failed_tables), 'table')} could not be read.")
+    if not report.failed:
+        return SOME_FAILED if report.failed_tables else 0
+    others = "The others would be added." if report.dry_run else "The others are in the store."
+    complain("Error", f"{counted(len(report.failed), 'scan')} could not be added. {others}")
+    return SOME_FAILED

@@ -1,0 +1,226 @@
+"""Commands that put a question to a cohort."""
+
+# Groups of flags are frozen, so they can be defaults.
+# ruff: noqa: B008, PT028
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+import morpho
+from morpho.cli.commands.export import write_report
+from morpho.cli.findings import present
+from morpho.cli.measuring import MeasureName, Measuring
+from morpho.cli.options import (
+    Computing,
+    Expression,
+    Filing,
+    Flag,
+    Inference,
+    Printing,
+    Regions,
+    Select,
+    Series,
+    Several,
+    Store,
+    selected,
+)
+from morpho.cli.output import say
+from morpho.cli.tables import emit
+from morpho.errors import InputError, counted
+
+Formula = Annotated[
+    Expression,
+    Parameter(help='Such as "group + age", or "group * years + (1 + years | subject)".'),
+]
+Contrast = Annotated[
+    Expression,
+    Parameter(help='Such as "group: patient - control", "age", "group" or "group:years".'),
+]
+
+
+def compare(
+    store: Store,
+    /,
+    *,
+    formula: Formula,
+    contrast: Contrast,
+    vbm: str = "density",
+    model: Literal["distance", "product", "fraction"] | None = None,
+    scales: Several = None,
+    fwhm: float | None = None,
+    voxel_size: float | None = None,
+    threshold: float | None = None,
+    affine: str | None = None,
+    thickness: str = "thickness",
+    thickness_fwhm: float | None = None,
+    no_correlations: Flag = False,
+    filing: Filing = Filing(),
+    inference: Inference = Inference(),
+    series: Series = Series(),
+    labels: Regions = Regions(),
+    computing: Computing = Computing(),
+) -> None:
+    """Test a contrast on cortical thickness, and by VBM at every registration scale. Then
+    measure how the two findings overlap, and how density correlates with thickness.
+
+    What the store already holds is not computed again.
+
+    Parameters
+    ----------
+    vbm
+        density, or the name of imported gray matter volumes.
+    model
+        Of density; distance by default.
+    scales
+        Registration scales, from 0 (affine) to 1 (full). By default 0, 0.1, ..., 1.
+    fwhm
+        Smoothing of the VBM side in mm. By default 10 for density, and none for imported volumes.
+    voxel_size
+        Of density, in mm; 2 by default.
+    threshold
+        Of imported volumes: leave out voxels whose mean is below this.
+    affine
+        Of imported volumes: their space, such as MNI152, or a transform file that leads there from
+        the cohort's common space.
+    thickness
+        thickness, paired-thickness, closest-thickness, or the name of imported maps.
+    thickness_fwhm
+        Smooth the thickness maps by this width in mm.
+    no_correlations
+        Do not correlate density with thickness.
+    """
+    atlas = labels.load()
+    with computing.open(store) as cohort:
+        study = filing.study(cohort, formula, contrast, **inference.settings(), **series.settings())
+        volumes = Measuring(fwhm, model, scales, voxel_size, threshold=threshold, affine=affine)
+        sides = volumes.of(vbm, cohort), Measuring(thickness_fwhm).of(thickness, cohort)
+        with _filed(study, filing, atlas):
+            present(study.compare_vbm_thickness(*sides), atlas)
+            if not no_correlations:
+                present(_correlation(study, *sides), atlas, design=False)
+
+
+def _correlation(
+    study: morpho.Study, vbm: morpho.Measure, thickness: morpho.Measure
+) -> morpho.Result | morpho.Correlation:
+    if not isinstance(vbm, morpho.Density):
+        return study.correlate(thickness, vbm)
+    models = list(dict.fromkeys(["distance", "fraction", vbm.model]))
+    return study.correlate_density_thickness(models, fwhm=vbm.fwhm, thickness=thickness)
+
+
+def test(
+    store: Store,
+    measure: MeasureName,
+    /,
+    *,
+    formula: Formula,
+    contrast: Contrast,
+    joint_with: Several = None,
+    filing: Filing = Filing(),
+    measuring: Measuring = Measuring(),
+    inference: Inference = Inference(),
+    series: Series = Series(),
+    labels: Regions = Regions(),
+    computing: Computing = Computing(),
+) -> None:
+    """Test a contrast at every point of one measure.
+
+    Parameters
+    ----------
+    joint_with
+        Further measures, to test together with the first by Hotelling's T².
+    """
+    atlas = labels.load()
+    with computing.open(store) as cohort:
+        study = filing.study(cohort, formula, contrast, **inference.settings(), **series.settings())
+        first = measuring.of(measure, cohort)
+        others = [Measuring().of(name, cohort) for name in joint_with or ()]
+        with _filed(study, filing, atlas):
+            present(study.test_joint(first, *others) if others else study.test(first), atlas)
+
+
+def correlate(
+    store: Store,
+    measure: MeasureName,
+    other: str,
+    /,
+    *,
+    formula: Expression = "1",
+    between: str | None = None,
+    filing: Filing = Filing(),
+    measuring: Measuring = Measuring(),
+    inference: Inference = Inference(),
+    series: Series = Series(),
+    labels: Regions = Regions(),
+    computing: Computing = Computing(),
+) -> None:
+    """Correlate a measure across subjects, at every point, with a score or a second measure.
+
+    Parameters
+    ----------
+    other
+        A numeric column of the table, or a second measure. The measure's flags are for the first.
+    formula
+        What to remove before correlating, such as "age + sex".
+    between
+        Test the difference between two groups' correlations: "group: patient - control".
+    """
+    atlas = labels.load()
+    with computing.open(store) as cohort:
+        study = filing.study(cohort, formula, None, **inference.settings(), **series.settings())
+        second = other if other in cohort.table else Measuring().of(other, cohort)
+        first = measuring.of(measure, cohort)
+        with _filed(study, filing, atlas):
+            present(study.correlate(first, second, between=between), atlas)
+
+
+def regions(
+    store: Store,
+    measure: MeasureName = "thickness",
+    /,
+    *,
+    scale: float | None = None,
+    select: Select = None,
+    format: Printing = "table",
+    labels: Regions = Regions(),
+    measuring: Measuring = Measuring(),
+    series: Series = Series(),
+    computing: Computing = Computing(),
+) -> None:
+    """Print a row per scan, with a measure's mean in each region of --atlas.
+
+    Parameters
+    ----------
+    scale
+        Of density: the registration scale.
+    """
+    if (atlas := labels.load()) is None:
+        raise InputError("Give an atlas, as --atlas lh.aparc.annot rh.aparc.annot.")
+    with computing.open(store) as cohort:
+        study = morpho.Study(selected(cohort, select), "regions", **series.settings())
+        table = study.regions(measuring.of(measure, cohort), atlas, scale)
+    if format == "table" and not table["visit"].astype(bool).any():
+        table = table.drop(columns="visit")
+    emit(table, format, keys=1 + ("visit" in table))
+
+
+@contextmanager
+def _filed(study: morpho.Study, filing: Filing, atlas: morpho.Atlas | None) -> Iterator[None]:
+    """After the work in the block, say what became of it, and write the report."""
+    before = study.results()
+    yield
+    after = study.results()
+    where = f"as the study {study.name} in {study.cohort.path.name}"
+    new = len(after) > len(before)
+    say(f"\nStored {where}." if new else f"\nNothing was computed: this is stored {where}.")
+    superseded = [set(each["id"][each["status"] == "superseded"]) for each in (before, after)]
+    if lost := superseded[1] - superseded[0]:
+        say(f"It supersedes {counted(len(lost), 'earlier result')} of that study, kept there too.")
+    if filing.report is not None:
+        write_report(study, filing.report, atlas)

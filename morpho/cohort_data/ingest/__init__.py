@@ -1,0 +1,1 @@
+"""Bringing scans, maps and tables into a store."""

@@ -1,0 +1,269 @@
+"""Bring scans into a store: only the new or changed ones are read and fitted."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from morpho.cohort_data.ids import WITHDRAWN, withdrawn_among
+from morpho.cohort_data.ingest.admission import Admission
+from morpho.cohort_data.ingest.arrays import Refused
+from morpho.cohort_data.ingest.fit import FitOptions, Incoming, final_template, fitted_item
+from morpho.cohort_data.ingest.report import ImportReport
+from morpho.cohort_data.ingest.sources import file_hashes, read_scan, stamp_of
+from morpho.cohort_data.ingest.tables import adopt_waiting_rows
+from morpho.cohort_data.updates import Updates
+from morpho.errors import InputError, StoreError, listing
+from morpho.io.pipelines.records import Discovery, ScanFiles
+from morpho.io.tables.ids import short_visit
+from morpho.schema.batches import produce, require_disk
+from morpho.schema.connection import Archive, store_errors
+from morpho.schema.keys import digest
+from morpho.schema.ledger import Ledger, ScanEntry, ScanId, event, label
+from morpho_store import Item
+
+_BYTES_PER_PART = 530_000  # at degree 120
+
+
+@dataclass(frozen=True)
+class Job:
+    """A scan that has to be read, under the name that the cohort gives it."""
+
+    scan: ScanFiles | Incoming
+    options: FitOptions
+    stored: ScanEntry | None
+    template: str | None  # the cohort's
+    withdrawals: int
+    stamp: str = ""
+    events: list[Item] = field(default_factory=list)  # committed with the scan, or not at all
+
+    @classmethod
+    def of(cls, ledger: Ledger, scan: Any, options: FitOptions, **more: Any) -> Job:
+        row = ledger.rows.get((scan.subject, scan.visit))
+        template, withdrawals = ledger.template or scan.template, ledger.withdrawals[scan.subject]
+        return cls(scan, options, row.scan if row else None, template, withdrawals, **more)
+
+    @property
+    def name(self) -> str:
+        return label(self.scan.subject, self.scan.visit)
+
+    @property
+    def refits(self) -> bool:
+        """Whether the stored scan is wanted at another degree, even from the same source."""
+        wanted = self.options.max_degree
+        return self.options.replace and bool(
+            self.stored and wanted not in (None, self.stored.degree)
+        )
+
+    def source(self, hashes: dict[str, str]) -> str:
+        """Data that return after a withdrawal are new: the results made from them were blanked."""
+        content = self.scan.source if isinstance(self.scan, Incoming) else digest(hashes)
+        return digest(content, self.withdrawals) if self.withdrawals else content
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    scan: ScanId
+    kind: str
+    reason: str = ""
+
+
+def plan_folder(
+    ledger: Ledger, found: Discovery, options: FitOptions, report: ImportReport
+) -> list[Job]:
+    """The scans that must be read. The others go into the report."""
+    report.layout = found.layout
+    report.skipped.update((str(name), why) for name, why in found.skipped)
+    report.failed.update((str(name), f"{name}: {why}") for name, why in found.broken)
+    withdrawn = withdrawn_among(ledger, [scan.subject for scan in found.scans])
+    admission, jobs = Admission(ledger), []
+    for files in found.scans:
+        visit = short_visit(files.subject, files.visit)  # so that subjects share their visits
+        name = label(files.subject, visit)
+        require_template(ledger, files.template, name)
+        if files.subject in withdrawn:
+            report.skipped[name] = WITHDRAWN
+            continue
+        try:
+            subject, visit = admission.place(files.subject, visit, files.aliases)
+        except InputError as error:
+            report.failed[name] = str(error)
+            continue
+        files = replace(files, subject=subject, visit=visit)
+        job = Job.of(ledger, files, options, stamp=stamp_of(files))
+        # A replacement also looks for damaged records, so it passes over none.
+        if job.stored and ledger.stamps[subject, visit] == job.stamp and not options.replace:
+            report.unchanged.append(job.name)
+        else:
+            jobs.append(job)
+    report.notes += admission.notes
+    return jobs
+
+
+def import_planned(archive: Archive, jobs: Sequence[Job], report: ImportReport) -> None:
+    """Fit the scans of a pipeline's folder. One bad scan loses no other."""
+    size = _BYTES_PER_PART * sum(len(job.scan.parts) for job in jobs if job.stored is None)
+    require_disk(archive, size, f"Adding {len(jobs):,} scans")
+    stamps, todo = archive.ledger().stamps, []
+    for job in jobs:
+        if _mended(archive, job):
+            report.replaced.append(job.name)
+        elif stamps.get((job.scan.subject, job.scan.visit)) == job.stamp and not job.refits:
+            report.unchanged.append(job.name)
+        else:
+            todo.append(job)
+    _finish(archive, produce(archive, _run, todo, len(todo), "Fitting scans"), report)
+
+
+def rehearse(jobs: Sequence[Job], report: ImportReport) -> None:
+    """Report what the jobs would do, without reading a mesh."""
+    for job in jobs:
+        assert isinstance(job.scan, ScanFiles)
+        try:
+            if job.stored is None:
+                _require_spheres(job.scan, job.options)
+                report.added.append(job.name)
+            elif job.source(file_hashes(job.scan)) == job.stored.source and not job.refits:
+                report.unchanged.append(job.name)
+            else:
+                (report.replaced if job.options.replace else report.changed).append(job.name)
+        except InputError as error:
+            report.failed[job.name] = f"{job.name}: {error}"
+
+
+def _require_spheres(files: ScanFiles, options: FitOptions) -> None:
+    absent = [part for part in files.parts if f"{part}/sphere" not in files.files]
+    if absent and not options.register:
+        why = listing(
+            note for note in files.notes if " no sphere " in note or note.endswith("is missing")
+        )
+        raise InputError(
+            f"the {absent[0]} hemisphere has no registered sphere{f' ({why})' * bool(why)}. Finish "
+            "the surface pipeline, or have morpho compute one with register=True (--register)."
+        )
+
+
+def import_given(
+    archive: Archive, scans: Iterable[Incoming | Refused], total: int | None, options: FitOptions
+) -> ImportReport:
+    """Fit scans given as Surfaces, each with its visit's covariates."""
+    archive.require_writable()
+    ledger, report = archive.ledger(), ImportReport()
+    updates, admission = Updates(ledger, "scan"), Admission(ledger)
+
+    def jobs() -> Iterator[Job]:
+        for scan in scans:
+            if isinstance(scan, Refused):
+                report.failed[scan.name] = scan.reason
+                continue
+            name = label(scan.subject, scan.visit)
+            require_template(ledger, final_template(scan, options), name)
+            if withdrawn_among(ledger, [scan.subject]):
+                report.skipped[name] = WITHDRAWN
+                continue
+            try:
+                subject, visit = admission.place(scan.subject, scan.visit)
+                events = updates.events((subject, visit), scan.covariates)
+            except InputError as error:
+                report.failed[name] = str(error)
+                continue
+            job = Job.of(
+                ledger, replace(scan, subject=subject, visit=visit), options, events=events
+            )
+            if _mended(archive, job):
+                report.replaced.append(job.name)
+                archive.put(events)
+            else:
+                yield job
+
+    _finish(archive, produce(archive, _run, jobs(), total, "Fitting scans"), report)
+    report.notes += [*admission.notes, *updates.notes]
+    return report
+
+
+def require_template(ledger: Ledger, template: str | None, name: str) -> None:
+    if template and ledger.template and template != ledger.template:
+        raise InputError(
+            f"{name} is registered to {template}, but this cohort is on {ledger.template}. Their "
+            "points do not correspond; keep each template in a store of its own."
+        )
+
+
+def _finish(archive: Archive, outcomes: list[_Outcome], report: ImportReport) -> None:
+    ledger, excluded = archive.ledger(), []
+    for outcome in sorted(outcomes, key=lambda each: each.scan):
+        name = label(*outcome.scan)
+        if outcome.kind == "failed":
+            report.failed[name] = outcome.reason
+            continue
+        getattr(report, outcome.kind).append(name)
+        if outcome.reason:
+            report.flagged[name] = outcome.reason
+        row = ledger.rows.get(outcome.scan)
+        if outcome.kind in ("added", "replaced") and row and ledger.exclusion(row) is not None:
+            excluded.append(name)
+    if excluded:
+        report.notes.append(f"An earlier exclusion holds for these new data: {listing(excluded)}.")
+    if not archive.store.read_only:
+        adopt_waiting_rows(archive)
+
+
+def _run(job: Job) -> tuple[list[Item], _Outcome]:
+    scan_id, stored = (job.scan.subject, job.scan.visit), job.stored
+    seen = [event("seen", *scan_id, stamp=job.stamp)] if job.stamp else []
+    unchanged = [*seen, *job.events], _Outcome(scan_id, "unchanged")
+    try:
+        hashes = {} if isinstance(job.scan, Incoming) else file_hashes(job.scan)
+        same = stored is not None and stored.source == job.source(hashes)
+        if same and not job.refits:
+            return unchanged
+        if stored and not job.options.replace:
+            return [], _Outcome(scan_id, "changed")
+        item = _fitted(job, hashes, job.options)
+    except InputError as error:
+        # The readers name a scan in their own way.
+        reason = str(error).removeprefix(f"{' '.join(scan_id).strip()}: ")
+        return [], _Outcome(scan_id, "failed", f"{job.name}: {reason}")
+    if stored and same and item.meta["degree"] == stored.degree:
+        return unchanged
+    kind = "replaced" if stored else "added"
+    return [item, *job.events], _Outcome(scan_id, kind, "; ".join(item.meta["flags"]))
+
+
+def _fitted(job: Job, hashes: dict[str, str], options: FitOptions) -> Item:
+    scan = job.scan
+    if isinstance(scan, ScanFiles):
+        _require_spheres(scan, options)
+        scan = read_scan(scan, hashes, job.stamp)
+    item = fitted_item(replace(scan, source=job.source(hashes)), options, job.stored)
+    if job.template and item.meta["template"] not in (None, job.template):
+        raise InputError(
+            f"a computed sphere is registered to {item.meta['template']}, but this cohort is on "
+            f"{job.template}. Finish the surface pipeline for this scan."
+        )
+    return item
+
+
+def _mended(archive: Archive, job: Job) -> bool:
+    """On request, fit a damaged scan again from the same source, and store it under its old key."""
+    stored = job.stored
+    if not (stored and job.options.replace):
+        return False
+    try:
+        archive.read(stored.key)
+    except StoreError:
+        old = archive.entry(stored.key)
+    else:
+        return False
+    with suppress(InputError):  # the ordinary run reports it
+        hashes = {} if isinstance(job.scan, Incoming) else file_hashes(job.scan)
+        degrees = (None, stored.degree, job.options.max_degree)
+        for degree in degrees if job.source(hashes) == stored.source else ():
+            item = _fitted(job, hashes, replace(job.options, max_degree=degree))
+            if item.meta["digest"] == stored.digest:
+                with store_errors():
+                    archive.store.put([replace(item, key=old.key, meta=old.meta)], remove=[old.key])
+                return True
+    return False

@@ -1,0 +1,70 @@
+"""Care of the store itself: checking, rebuilding, reclaiming space and packing."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from dataclasses import asdict
+from pathlib import Path
+
+import pandas as pd
+
+import morpho_store
+from morpho.errors import InputError, MorphoWarning
+from morpho.schema.connection import KINDS, Archive, as_path, store_errors
+from morpho.schema.ledger import label
+from morpho_store import Store
+
+_RECOMPUTABLE = ("cache",)
+
+
+def verify(archive: Archive) -> pd.DataFrame:
+    with store_errors():
+        damages = archive.store.verify()
+    archive.refresh()
+    results = {entry.key for entry in archive.entries("result")}
+    records = [
+        (
+            *(damage.kind, _described(archive, damage.key), damage.file, damage.problem),
+            [key for key in (damage.key, *damage.dependents) if key in results],
+        )
+        for damage in damages
+    ]
+    return pd.DataFrame(records, columns=["kind", "record", "file", "problem", "results"])
+
+
+def _described(archive: Archive, key: str) -> str:
+    if key not in archive:
+        return key
+    entry = archive.entry(key)
+    if entry.kind in ("scan", "map", "event"):
+        scan = label(entry.meta["subject"], entry.meta["visit"])
+        return f"{scan} {entry.meta.get('name', '')}".strip()
+    if entry.kind == "result":
+        return f"{key} ({entry.meta['study']}: {entry.meta['measure']})"
+    return entry.owner or key
+
+
+def rebuild(path: str | os.PathLike[str], accept_loss: bool) -> None:
+    def lost(what: str) -> None:
+        warnings.warn(what, MorphoWarning, stacklevel=2)
+
+    with store_errors():
+        Store.rebuild(as_path(path, "The store"), KINDS, lost if accept_loss else None)
+
+
+def collect(archive: Archive) -> dict[str, int]:
+    archive.require_writable()
+    with store_errors():
+        return asdict(archive.store.gc(_RECOMPUTABLE))
+
+
+def pack(archive: Archive, file: str | os.PathLike[str]) -> Path:
+    target = as_path(file, "The packed file")
+    if target.is_file() and target.stat().st_size:
+        try:
+            Store.open(target)
+        except morpho_store.StoreError:
+            raise InputError(f"{target} exists, and is no packed store. Name a new file.") from None
+    with store_errors():
+        return archive.store.pack(target, _RECOMPUTABLE)

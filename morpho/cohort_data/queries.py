@@ -1,0 +1,251 @@
+"""Stored results and peaks, and whether they are current. All from the catalog alone."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from morpho.cohort_data.sample import MAPS, SURFACES, Request, Sample, gather
+from morpho.errors import InputError, MorphoError, listing
+from morpho.schema.connection import Archive, uncollected
+from morpho.schema.keys import METHOD_VERSION, digest
+from morpho.schema.ledger import Ledger, label
+from morpho.schema.rosters import Columns, find_roster, roster_item
+from morpho.schema.studies import latest_definitions
+from morpho_store import Entry
+
+LEVEL = 0.05  # the corrected p that counts as significant unless another is asked for
+RESULT_COLUMNS = [
+    *("id", "study", "measure", "formula", "contrast", "correction", "scans", "scale"),
+    *("p_corrected", "created", "status", "stale", "reason"),
+]
+PEAK_COLUMNS = ["part", "x", "y", "z", "space", "stat", "effect", "p", "p_corrected", "scale"]
+
+
+@dataclass(frozen=True)
+class Filter:
+    """Which results are wanted; `Cohort.results` documents the fields."""
+
+    study: str | None = None
+    measure: str | None = None
+    contrast: str | None = None
+    max_p: float | None = None
+    since: Any = None
+    until: Any = None
+    stale: bool | None = None
+    near: Any = None
+    radius: float = 10.0
+    space: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.max_p is not None and not (isinstance(self.max_p, Real) and 0 <= self.max_p <= 1):
+            raise InputError(f"max_p is {self.max_p!r}; give a p-value from 0 to 1.")
+        if self.stale not in (None, True, False):
+            raise InputError(f"stale is {self.stale!r}; give True, False, or None for both.")
+        if self.near is not None:
+            numbers = [*self.near, self.radius] if np.shape(self.near) == (3,) else [None]
+            if (
+                not all(isinstance(n, Real) and math.isfinite(n) for n in numbers)
+                or self.radius <= 0
+            ):
+                raise InputError("Give near=(x, y, z) and a positive radius, in mm.")
+
+    def entries(self, archive: Archive) -> list[Entry]:
+        archive.refresh()
+        since, until = _moment(self.since, end=False), _moment(self.until, end=True)
+        return [
+            entry
+            for entry in archive.entries("result")
+            if self._names_match(entry.meta)
+            and (self.max_p is None or _at_most(entry.meta["p"], self.max_p))
+            and (since is None or pd.Timestamp(entry.time) >= since)
+            and (until is None or pd.Timestamp(entry.time) <= until)
+        ]
+
+    def _names_match(self, meta: dict[str, Any]) -> bool:
+        spellings = (
+            meta["contrast"],
+            meta["definition"]["contrast"] if meta["own_contrast"] else None,
+        )
+        return (
+            self.study in (None, meta["study"])
+            and self.measure in (None, meta["measure"])
+            and self.space in (None, meta["space"])
+            and (self.contrast is None or _squeezed(self.contrast) in map(_squeezed, spellings))
+        )
+
+    def peaks(self, entry: Entry) -> pd.DataFrame:
+        peaks = pd.DataFrame(entry.meta["peaks"], columns=PEAK_COLUMNS)
+        peaks = peaks.astype(
+            {name: float for name in PEAK_COLUMNS if name not in ("part", "space")}
+        )
+        if self.max_p is not None:
+            peaks = peaks[peaks["p_corrected"] <= self.max_p]
+        if self.near is not None:
+            offsets = peaks[["x", "y", "z"]].to_numpy() - np.asarray(self.near, float)
+            peaks = peaks.assign(distance=np.linalg.norm(offsets, axis=1))
+            peaks = peaks[peaks["distance"] <= self.radius]
+        return peaks
+
+
+def _squeezed(text: str | None) -> str:
+    return "".join((text or "").split())
+
+
+def _at_most(p: float | None, limit: float) -> bool:
+    return p is not None and p <= limit
+
+
+def _moment(given: Any, end: bool) -> pd.Timestamp | None:
+    """A time in UTC. A bare date runs to its end where it closes a range."""
+    if given is None:
+        return None
+    try:
+        moment = pd.to_datetime(str(given), format="ISO8601", utc=True)
+    except ValueError:
+        moment = pd.NaT
+    if pd.isna(moment):
+        raise InputError(f"{given!r} is not a date; write it as 2026-03-31.")
+    if end and len(str(given)) <= len("2026-03-31"):
+        return pd.Period(str(given)).end_time.tz_localize("UTC")
+    return moment
+
+
+def results_table(archive: Archive, wanted: Filter) -> pd.DataFrame:
+    records = []
+    for entry, status, reason in _with_status(archive, wanted):
+        level = LEVEL if wanted.max_p is None else wanted.max_p
+        if wanted.near is None or (wanted.peaks(entry)["p_corrected"] <= level).any():
+            meta, definition = entry.meta, entry.meta["definition"]
+            records.append(
+                (
+                    *(entry.key, meta["study"], meta["measure"], definition["formula"]),
+                    *(meta["contrast"], definition["correction"], meta["n_scans"], meta["scale"]),
+                    *(meta["p"], entry.time, status, status != "current", reason),
+                )
+            )
+    frame = pd.DataFrame(records, columns=RESULT_COLUMNS)
+    frame["created"] = pd.to_datetime(frame["created"], utc=True, format="ISO8601")
+    return frame.astype({"scale": float, "p_corrected": float, "stale": bool})
+
+
+def peaks_table(archive: Archive, wanted: Filter) -> pd.DataFrame:
+    front = ["id", "study", "measure", "contrast", "status"]
+    frames = [
+        peaks.assign(id=entry.key, status=status, **{name: entry.meta[name] for name in front[1:4]})
+        for entry, status, _ in _with_status(archive, wanted)
+        if len(peaks := wanted.peaks(entry))
+    ]
+    columns = [*front, *PEAK_COLUMNS, *([] if wanted.near is None else ["distance"])]
+    if not frames:
+        return pd.DataFrame(columns=columns)
+    table = pd.concat(frames)[columns]
+    order = np.lexsort((-table["stat"].abs(), table["p_corrected"], table["status"] != "current"))
+    return table.iloc[order].reset_index(drop=True)
+
+
+def _with_status(archive: Archive, wanted: Filter) -> list[tuple[Entry, str, str]]:
+    entries = wanted.entries(archive)
+    with uncollected():
+        known = statuses(archive, {entry.meta["study"] for entry in entries})
+    listed = [(entry, *known[entry.key]) for entry in entries]
+    return [each for each in listed if wanted.stale in (None, each[1] != "current")]
+
+
+def statuses(archive: Archive, studies: set[str]) -> dict[str, tuple[str, str]]:
+    """By result, "current", "stale" or "superseded" (another answers the same), and why."""
+    if not studies:
+        return {}
+    ledger, definitions = archive.ledger(), latest_definitions(archive)
+    rivals, reasons = defaultdict(list), {}
+    for entry in archive.entries("result"):
+        if (meta := entry.meta)["study"] in studies:
+            reasons[entry.key] = _why_stale(archive, ledger, meta)
+            question = meta["question"]
+            if reasons[entry.key]:  # a comparison's part may be answered by the plain test now
+                question = {name: value for name, value in question.items() if name != "alongside"}
+            rivals[meta["study"], digest(question)].append(entry)
+    answer = {}
+    for (study, _), entries in rivals.items():
+        defined = definitions[study].meta["definition"] if study in definitions else None
+        best = max(
+            entries,
+            key=lambda e: (e.meta["definition"] == defined, not reasons[e.key], e.sequence),
+        )
+        answer[best.key] = "stale" if reasons[best.key] else "current", reasons[best.key]
+        for entry in entries:
+            if entry is not best:
+                same = entry.meta["definition"] == best.meta["definition"]
+                other = "it was run again" if same else "the study was redefined"
+                answer[entry.key] = "superseded", reasons[entry.key] or other
+    return answer
+
+
+def _why_stale(archive: Archive, ledger: Ledger, meta: dict[str, Any]) -> str:
+    """Empty if today's cohort would give the result the same inputs."""
+    if meta["method_version"] != METHOD_VERSION:
+        return "it was computed by another version of the method"
+    memo = ("stale", meta["roster"], digest(meta["request"]), tuple(meta["frame"]["parts"]))
+    if memo not in ledger.derived:
+        roster = find_roster(archive, meta["roster"]).meta
+        gone = roster["erased"]
+        try:
+            sample, now = _today(ledger, meta["request"])
+            if gone and roster_item(now).key == roster["id"]:  # readmitted, with the same values
+                gone, reasons = [], []
+            else:
+                reasons = _differences(dict(roster["columns"]), now, sample.dropped, set(gone))
+            if not reasons and list(sample.parts) != meta["frame"]["parts"]:
+                reasons = ["most scans now have other parts"]
+        except MorphoError as error:
+            reasons = [f"it cannot be run on today's cohort: {error}"]
+        if gone:
+            reasons = [f"withdrawn: {listing(gone, 5)}", *reasons]
+        ledger.derived[memo] = "; ".join(dict.fromkeys(reasons))
+    return ledger.derived[memo]
+
+
+def _today(ledger: Ledger, request: dict[str, Any]) -> tuple[Sample, Columns]:
+    """The last request's sample is kept, since a study's results share it."""
+    if ledger.derived.get("today", [None])[0] != request:
+        sample = gather(ledger, Request.from_json(request), quiet=True)
+        ledger.derived["today"] = request, sample, sample.roster()
+    return ledger.derived["today"][1:]
+
+
+def _differences(then: Columns, now: Columns, dropped: Columns, gone: set[str]) -> list[str]:
+    if then == now:
+        return []
+    changes, before, after = defaultdict(list), _scans(then), _scans(now)
+    places: Sequence[int | None] = range(len(before))
+    if before != after:
+        place = {scan: j for j, scan in enumerate(after)}
+        why = dict(zip(_scans(dropped), dropped["reason"], strict=True))
+        places = [place.pop(scan, None) for scan in before]
+        for scan, j in zip(before, places, strict=True):
+            if j is None and scan[0] not in gone:
+                reason = why.get(scan, "no longer selected")
+                changes["excluded" if reason.startswith("excluded") else reason].append(scan)
+        if place:
+            changes["scans added"] = list(place)
+    for name in then.keys() & now.keys() - {"subject", "visit"}:
+        new = now[name]
+        for scan, value, j in zip(before, then[name], places, strict=True):
+            if j is not None and value != new[j] and scan[0] not in gone:
+                what = "scan" if name == SURFACES else name.removeprefix(MAPS)
+                changes[f"{what} {'replaced' if name.startswith('@') else 'changed'}"].append(scan)
+    return [
+        f"{what}: {listing((label(*scan) for scan in scans), 5)}"
+        for what, scans in sorted(changes.items())
+    ]
+
+
+def _scans(columns: Columns) -> list[tuple[str, str]]:
+    return list(zip(columns["subject"], columns["visit"], strict=True))

@@ -1,0 +1,132 @@
+"""The cohort as a table: a row per scan, with years since baseline derived."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from morpho.cohort_data.selection import satisfied
+from morpho.errors import InputError, MorphoWarning
+from morpho.schema.connection import uncollected
+from morpho.schema.ledger import Ledger, Row
+
+_DIGITS = re.compile(r"(\d+)")
+
+
+def natural(text: str) -> str:
+    """A sort key that puts "ses-2" before "ses-10"."""
+    pieces = _DIGITS.split(text)
+    pieces[1::2] = [digits.zfill(20) for digits in pieces[1::2]]
+    return f"{''.join(pieces)}\0{text}"
+
+
+def full_table(ledger: Ledger) -> tuple[list[Row], pd.DataFrame]:
+    """Every scan, excluded ones too, by subject and then in time. Do not modify either."""
+    derived = ledger.derived
+    if "table" not in derived:
+        with uncollected():
+            rows, table = _as_given(ledger)
+        _derive_years(ledger, table)
+        if len(rows) > len(ledger.visits) and has_years(table):
+            order = np.lexsort((table["years"], pd.factorize(table["subject"])[0]))
+            if (np.diff(order) < 0).any():
+                rows, table = _taken(rows, table, order.tolist())
+        derived["table"] = rows, table
+    return derived["table"]
+
+
+def _as_given(ledger: Ledger) -> tuple[list[Row], pd.DataFrame]:
+    rows = list(ledger.rows.values())
+    subjects, visits = [row.subject for row in rows], [row.visit for row in rows]
+    order = np.lexsort((_ranks(visits), _ranks(subjects)))
+    rows = [rows[i] for i in order.tolist()]
+    columns = {
+        "subject": pd.Series(np.array(subjects, object)[order], dtype=object),
+        "visit": pd.Series(np.array(visits, object)[order], dtype=object),
+    }
+    for name, cells in ledger.cells(rows).items():
+        kind = object if name in ledger.had_text and str in map(type, cells) else float
+        columns[name] = pd.Series(np.fromiter(cells, kind, len(cells)), dtype=kind)
+    return rows, pd.DataFrame(columns)
+
+
+def _ranks(names: list[str]) -> list[int]:
+    """Each name's place among the distinct ones, in natural order."""
+    rank = {name: i for i, name in enumerate(sorted(dict.fromkeys(names), key=natural))}
+    return [rank[name] for name in names]
+
+
+def has_years(table: pd.DataFrame) -> bool:
+    return "years" in table and pd.api.types.is_numeric_dtype(table["years"])
+
+
+def _derive_years(ledger: Ledger, table: pd.DataFrame) -> None:
+    """Baseline is a subject's first scan even if it is excluded, so exclusion moves no time."""
+    if not ledger.time and ("years" in table or len(table) == len(ledger.visits)):
+        return
+    from morpho.io.tables.times import find_time_column, years_since_baseline
+
+    doubts = ledger.derived["time doubts"] = []
+    try:
+        column = ledger.time.get("column") or find_time_column(table)
+        if column is not None:
+            table["years"] = years_since_baseline(
+                table, column, ledger.time.get("unit"), doubts.append
+            )
+    except InputError as error:  # the table stays readable; a study that needs time says why
+        ledger.derived["time problem"] = str(error)
+        doubts.append(f"There is no column years. {error}")
+        table.drop(columns="years", errors="ignore", inplace=True)
+
+
+def time_doubts(ledger: Ledger) -> list[str]:
+    """What is doubtful about ``years``, and has not been said yet."""
+    if not ledger.time and len(ledger.rows) == len(ledger.visits):
+        return []
+    full_table(ledger)
+    doubts = [each for each in ledger.derived.get("time doubts", ()) if each not in ledger.told]
+    ledger.told.update(doubts)
+    return doubts
+
+
+def warn_of_time(ledger: Ledger) -> None:
+    for doubt in time_doubts(ledger):
+        warnings.warn(doubt, MorphoWarning, stacklevel=3)
+
+
+def selected(ledger: Ledger, conditions: Sequence[str]) -> tuple[list[Row], pd.DataFrame]:
+    """The scans, excluded ones too, that meet every condition."""
+    rows, table = full_table(ledger)
+    if not conditions or not rows:
+        return rows, table
+    if (memo := ("selected", *conditions)) not in ledger.derived:
+        keep = np.logical_and.reduce([satisfied(table, condition) for condition in conditions])
+        _remember(ledger, memo, _taken(rows, table, np.flatnonzero(keep).tolist()))
+    return ledger.derived[memo]
+
+
+def included(ledger: Ledger, conditions: Sequence[str]) -> tuple[list[Row], pd.DataFrame]:
+    """The scans that meet every condition and are not excluded."""
+    rows, table = selected(ledger, conditions)
+    if not ledger.excluded:
+        return rows, table
+    if (memo := ("included", *conditions)) not in ledger.derived:
+        keep = [i for i, row in enumerate(rows) if ledger.exclusion(row) is None]
+        _remember(ledger, memo, _taken(rows, table, keep))
+    return ledger.derived[memo]
+
+
+def _taken(rows: list[Row], table: pd.DataFrame, keep: list[int]) -> tuple[list[Row], pd.DataFrame]:
+    return [rows[i] for i in keep], table.iloc[keep].reset_index(drop=True)
+
+
+def _remember(ledger: Ledger, memo: tuple[str, ...], view: object) -> None:
+    """Keep only the last few views, since a script may make thousands."""
+    earlier = [key for key in ledger.derived if isinstance(key, tuple) and key[0] == memo[0]]
+    for key in earlier[:-3]:
+        del ledger.derived[key]
+    ledger.derived[memo] = view

@@ -1,0 +1,69 @@
+"""Remove a subject's data from the disk."""
+
+from __future__ import annotations
+
+import morpho_store
+from morpho.cohort_data.ids import find_anyone
+from morpho.io.tables.ids import id_key
+from morpho.schema import rosters
+from morpho.schema.connection import Archive, store_errors
+from morpho.schema.keys import digest
+from morpho.schema.ledger import Ledger, event
+
+_SUMMARIES = ("template", "statistic", "support", "result")
+
+
+def withdraw(archive: Archive, subject: str, reason: str) -> None:
+    """One commit removes the subject's records, blanks them in results' tables and notes it.
+
+    Results and templates of groups stay; the results are marked.
+    """
+    archive.require_writable()
+    subject = find_anyone(archive.ledger(), subject)
+    while True:
+        ledger = archive.ledger()
+        generation = archive.generation
+        aliases = {
+            id_key(name) for name, scan in ledger.aliases.items() if scan and scan[0] == subject
+        }
+        keys, items = rosters.erased(archive, subject)
+        keys += _waiting_events(archive, ledger, {id_key(subject), *aliases})
+        keys += _of_one_person(archive, subject)
+        if subject not in ledger.withdrawn:
+            hidden = sorted(map(digest, aliases))
+            items.append(event("withdraw", subject, reason=reason, aliases=hidden))
+        with store_errors():
+            try:
+                archive.store.purge(keys, owner=subject, put=items, if_generation=generation)
+            except morpho_store.Conflict:
+                continue
+            return
+
+
+def _waiting_events(archive: Archive, ledger: Ledger, id_keys: set[str]) -> list[str]:
+    """Tables may have listed the subject, under another spelling, before the scans came."""
+    strangers = {name for name, _ in ledger.covariates if name not in ledger.visits}
+    spellings = {name for name in strangers - ledger.exact if id_key(name) in id_keys}
+    return [entry.key for entry in archive.entries("event") if entry.owner in spellings]
+
+
+def _of_one_person(archive: Archive, subject: str) -> list[str]:
+    """Templates and results of this subject alone: their mean is the subject's own data."""
+    alone = {
+        entry.key
+        for kind, count, roster in (
+            ("template", "subjects", "distances"),
+            ("result", "n_subjects", "roster"),
+        )
+        for entry in archive.entries(kind)
+        if entry.meta[count] == 1
+        and subject in rosters.read_roster(archive, entry.meta[roster])["subject"]
+    }
+    if not alone:
+        return []
+    theirs: set[str] = set()
+    others: set[str] = set()
+    for entry in archive.entries("result"):
+        (theirs if entry.key in alone else others).update(entry.depends)
+    parts = (key for key in theirs - others if key in archive)
+    return [*alone, *(key for key in parts if archive.entry(key).kind in _SUMMARIES)]

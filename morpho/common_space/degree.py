@@ -1,0 +1,65 @@
+"""The one degree at which a set of scans is compared."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from morpho.common_space.template import entry_of
+from morpho.errors import InputError
+from morpho.harmonics.degree import select_degree
+from morpho.runtime.threads import thread_map
+from morpho.schema.connection import Archive
+from morpho.schema.keys import METHOD_VERSION, digest
+from morpho.schema.ledger import Row, label
+from morpho.schema.scans import StoredScan
+from morpho_store import Item
+
+
+def common_degree(
+    archive: Archive, rows: Sequence[Row], parts: Sequence[str], bandwidth: float, degree: int | str
+) -> int:
+    """The one degree of a study: the given one, or the median of its surfaces' own."""
+    coarsest = min(rows, key=lambda row: entry_of(row).degree)
+    highest = entry_of(coarsest).degree
+    if not isinstance(degree, str):
+        if degree > highest:
+            raise InputError(
+                f"degree is {degree}, but {label(*coarsest.id)} is stored to degree {highest}, "
+                "the most that its mesh or max_degree allowed. Use that or less, or 'auto'."
+            )
+        return degree
+    key = digest(
+        "degree", METHOD_VERSION, sorted(entry_of(r).digest for r in rows), parts, bandwidth
+    )
+    if key in archive:
+        return int(archive.entry(key).meta["degree"])
+    chosen = [
+        choice
+        for choices in thread_map(lambda row: own_degrees(archive, row, parts, bandwidth), rows)
+        for choice in choices
+    ]
+    median = min(int(np.ceil(np.median([each for each, _ in chosen]))), highest)
+    meta = {
+        "degree": median,
+        "bandwidth": bandwidth,
+        "counts": sorted(map(list, Counter(each for each, _ in chosen).items())),
+        "unstopped": sum(not stopped for _, stopped in chosen),
+    }
+    if not archive.store.read_only:
+        archive.put([Item(key, "degree", meta)])
+    return median
+
+
+def own_degrees(
+    archive: Archive, row: Row, parts: Sequence[str], bandwidth: float
+) -> list[tuple[int, bool]]:
+    """For each surface of a scan, the degree that the test selects and whether it stopped."""
+    spectra = [StoredScan(archive, entry_of(row)).spectra(part) for part in parts]
+    return [
+        select_degree(power, float(residual), n_vertices, bandwidth)
+        for powers, residuals, n_vertices in spectra
+        for power, residual in zip(powers, residuals, strict=True)
+    ]

@@ -1,0 +1,158 @@
+"""The frame in which an analysis sees its scans: one bandwidth, degree, template and sphere."""
+
+from __future__ import annotations
+
+import warnings
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from morpho.arrays import Bools, Floats
+from morpho.cohort_data.sample import Sample
+from morpho.cohort_data.spheres import FSAVERAGE5, sphere_mesh, spheres_by_part
+from morpho.common_space.degree import common_degree
+from morpho.common_space.support import Support
+from morpho.common_space.template import SPACES, Template, entry_of, load_template, template_of
+from morpho.errors import InputError, MorphoWarning, listing, require_choice
+from morpho.harmonics.alignment import moved
+from morpho.harmonics.kernel import weighted
+from morpho.harmonics.transforms import synthesize
+from morpho.harmonics.view import View
+from morpho.mesh.icosphere import icosphere
+from morpho.schema.connection import Archive
+from morpho.schema.keys import METHOD_VERSION
+from morpho.schema.ledger import Row, label
+from morpho.schema.scans import STANDARD_LEVEL, StoredScan
+from morpho.schema.spaces import Space, SphereMesh, read_space
+
+
+def space_caution(rows: Sequence[Row], space: str) -> str | None:
+    """Says so where "auto" gives up the pipeline's space for the sake of some scans."""
+    counts = Counter(entry_of(row).space for row in rows)
+    if space != "auto" or len(counts) < 2:
+        return None
+    usual = next(name for name, _ in counts.most_common() if name)
+    odd = [label(*row.id) for row in rows if entry_of(row).space != usual]
+    return (
+        f"{listing(odd, 5)} {'has' if len(odd) == 1 else 'have'} no affine to {usual}, so all "
+        f"scans were aligned by Procrustes, and coordinates are not in {usual}. Add the affines, "
+        "exclude those scans, or ask for space='procrustes'."
+    )
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Without surfaces there is no template, and the degree is 0."""
+
+    archive: Archive
+    parts: tuple[str, ...]
+    bandwidth: float
+    degree: int
+    template_key: str | None
+    sphere: int | str  # an icosphere's level, "fsaverage5", or the key of stored spheres
+    # A stored result's masks of imported maps, which a withdrawal must not change.
+    masks: Mapping[str, Bools] = field(default_factory=dict, compare=False)
+
+    @classmethod
+    def of(
+        cls,
+        archive: Archive,
+        sample: Sample,
+        bandwidth: float,
+        degree: int | str,
+        space: str,
+        sphere: int | str = STANDARD_LEVEL,
+    ) -> Frame:
+        View(bandwidth, degree)
+        require_choice("space", space, SPACES)
+        if not sample.rows:
+            raise InputError("There are no scans with surfaces here. Add some, or select others.")
+        if not sample.request.surfaces:
+            return cls(archive, sample.parts, bandwidth, 0, None, sphere)
+        if caution := space_caution(sample.rows, space):
+            warnings.warn(caution, MorphoWarning, stacklevel=2)
+        degree = common_degree(archive, sample.rows, sample.parts, bandwidth, degree)
+        template = template_of(archive, sample.rows, sample.parts, space)
+        frame = cls(archive, sample.parts, bandwidth, degree, template.key, sphere)
+        frame.__dict__["template"] = template  # a read-only store could not keep it
+        return frame
+
+    def to_json(self) -> dict[str, Any]:
+        names = ("bandwidth", "degree", "template_key", "sphere")
+        return {"parts": list(self.parts), **{name: getattr(self, name) for name in names}}
+
+    @classmethod
+    def from_json(cls, archive: Archive, data: dict[str, Any]) -> Frame:
+        return cls(archive, **{**data, "parts": tuple(data["parts"])})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    def fingerprint(self, template: bool = True) -> list[Any]:
+        """What a scan's values depend on, besides the scan and the measure."""
+        return [METHOD_VERSION, self.to_json() | ({} if template else {"template_key": None})]
+
+    @cached_property
+    def template(self) -> Template:
+        if self.template_key is None:
+            raise InputError("This needs the scans' surfaces, and the analysis used maps alone.")
+        return load_template(self.archive, self.template_key)
+
+    @cached_property
+    def spheres(self) -> dict[str, SphereMesh]:
+        """Where surface measures are evaluated."""
+        if isinstance(self.sphere, int) or self.sphere == FSAVERAGE5:
+            return {part: sphere_mesh(self.sphere, part) for part in self.parts}
+        return spheres_by_part(read_space(self.archive, self.sphere).spheres, self.parts)
+
+    def stored(self, row: Row) -> StoredScan:
+        return StoredScan(self.archive, entry_of(row))
+
+    def evaluate(self, coefficients: Floats, points: Floats) -> Floats:
+        """A series at this frame's bandwidth and degree."""
+        return synthesize(weighted(coefficients, self.bandwidth, self.degree), points)
+
+    def common_surfaces(self, row: Row) -> dict[str, Floats]:
+        """By part, (K, 3 · n_surfaces) coefficients of a scan in the common space."""
+        scan = self.stored(row)
+        affine = self.template.affine(scan)
+        return {p: np.hstack([*moved(scan.stacked([p], self.degree), affine)]) for p in self.parts}
+
+    def template_surfaces(self, part: str, points: Floats) -> dict[str, Floats]:
+        """The template's surfaces at points of the sphere."""
+        names = self.template.surfaces[part]
+        series = np.hstack([self.template.coefficients(part, name) for name in names])
+        return dict(zip(names, np.hsplit(self.evaluate(series, points), len(names)), strict=True))
+
+    def cortex(self, part: str, points: Floats) -> Any:
+        """Which points of the sphere are cortex in nine scans of ten."""
+        standard = icosphere(STANDARD_LEVEL)[0]
+        if len(points) <= len(standard) and np.array_equal(points, standard[: len(points)]):
+            return self.template.cortex[part][: len(points)]
+        from morpho.mesh.resample import nearest_vertex
+
+        return self.template.cortex[part][nearest_vertex(standard, points)]
+
+    def support_on(self, spheres: dict[str, SphereMesh]) -> Support:
+        """The cortex of the template, on some spheres."""
+        meshes = {
+            part: SphereMesh(mesh.points, mesh.faces, self.template_surfaces(part, mesh.points))
+            for part, mesh in spheres.items()
+        }
+        masks = {part: self.cortex(part, mesh.points) for part, mesh in meshes.items()}
+        return Support(Space(self.template.space, meshes, masks=masks))
+
+    @cached_property
+    def support(self) -> Support:
+        return self.support_on(self.spheres)
+
+    def require_ribbon(self, what: str) -> None:
+        if any(len(names) < 2 for names in self.template.surfaces.values()):
+            raise InputError(
+                f"{what} needs a white and a pial surface, and these scans have one surface. "
+                "Use a shape measure, such as 'jacobian' or 'displacement'."
+            )

@@ -1,0 +1,165 @@
+"""Scans that look wrong, alone or beside the others."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from morpho.arrays import Bools, Floats
+from morpho.cohort_data.checks import (
+    FAILED_AFFINE,
+    POOR_MATCH,
+    SWAPPED,
+    UNREGISTERED,
+    sphere_flag,
+)
+from morpho.common_space.degree import own_degrees
+from morpho.common_space.frame import Frame
+from morpho.common_space.survey import FEWEST, robust_z, survey
+from morpho.common_space.template import PROCRUSTES, entry_of
+from morpho.errors import MorphoWarning, listing
+from morpho.harmonics.alignment import radius_of
+from morpho.runtime.threads import thread_map
+from morpho.schema.ledger import Row, label
+from morpho.schema.rosters import Columns, read_roster, to_frame
+
+_DEVIATIONS = 5.0  # robust standard deviations that make an outlier
+# No cohort is so uniform that less than these is a fault. Shares are of the template's radius,
+# where a real adult lies about 0.1 from fsaverage.
+_LEAST_DISTANCE = 0.15
+_LEAST_FIT_ERROR = 0.015
+_LEAST_AFFINE_ERROR = 6.0  # mm
+_LEAST_THICKNESS_GAP = 0.75  # mm
+_MOST_OUTLIERS = 0.1  # share of the cortex
+_SHARED_FOLDS = 0.8  # the median match at which a structure's folds can be relied on
+
+
+def quality_table(
+    frame: Frame, rows: Sequence[Row], dropped: Columns | None = None
+) -> pd.DataFrame:
+    """A row per scan, with "flags" empty where nothing looks wrong. Lengths are in mm.
+
+    Those of the ``dropped`` scans that lack a part come last, with only a flag.
+    """
+    found = _surveyed(frame, rows)
+    chosen = thread_map(
+        lambda row: own_degrees(frame.archive, row, frame.parts, frame.bandwidth), rows
+    )
+    matches = found[[f"{part}/match" for part in frame.parts]]
+    placed = frame.template.space != PROCRUSTES and len(rows) > 1
+    table = found[["subject", "visit", "fit_error"]].assign(
+        degree=[int(np.ceil(np.median([degree for degree, _ in each]))) for each in chosen],
+        distance=found["distance"],
+        fold_match=matches.min(axis=1),
+        affine_error=found["affine_error"] if placed else np.nan,
+        mean_thickness=found["mean_thickness"],
+        thickness_outliers=found["thickness_outliers"],
+        flags=["; ".join(reasons) for reasons in _flags(frame, rows, found)],
+    )
+    partial = [
+        {"subject": subject, "visit": visit, "flags": f"it has {why}"}
+        for subject, visit, why in zip(*(dropped or {}).values(), strict=True)
+        if why.startswith("no ") and why.endswith(" part")
+    ]
+    return pd.concat([table, pd.DataFrame(partial)], ignore_index=True) if partial else table
+
+
+def warn_of_doubts(frame: Frame, rows: Sequence[Row], where: str = "among these") -> list[str]:
+    """Warn of the scans that should be looked at before they are believed, and name them."""
+    flags = _flags(frame, rows, _surveyed(frame, rows))
+    found = {label(*row.id): reasons for row, reasons in zip(rows, flags, strict=True) if reasons}
+    if found:
+        flagged = listing([f"{name} ({'; '.join(why)})" for name, why in found.items()], 5)
+        warnings.warn(
+            f"Flagged scans are {where}: {flagged}. Look at cohort.quality(), and exclude "
+            "those that are faulty.",
+            MorphoWarning,
+            stacklevel=2,
+        )
+    return list(found)
+
+
+def _surveyed(frame: Frame, rows: Sequence[Row]) -> pd.DataFrame:
+    """The survey that was stored with the template, if it covers these scans; else a new one."""
+    archive, template = frame.archive, frame.template
+    if template.key in archive:
+        stored = to_frame(read_roster(archive, archive.entry(template.key).meta["distances"]))
+        stored = stored.set_index(["subject", "visit"]).reindex([row.id for row in rows])
+        if stored["distance"].notna().all():
+            return stored.reset_index()
+    return to_frame(survey(archive, template, rows))
+
+
+def _flags(frame: Frame, rows: Sequence[Row], found: pd.DataFrame) -> list[list[str]]:
+    """Causes first. A symptom is named only in a scan for which no cause was found."""
+    flags = [list(entry_of(row).flags) for row in rows]
+    for part in frame.parts:
+        for i, reason in _fold_flags(part, found):
+            named = [each for each in flags[i] if f"the {part} folds" in each or SWAPPED in each]
+            flags[i] += [] if named else [reason]
+    radius = radius_of(frame.template.mean)
+    if frame.template.space == PROCRUSTES:  # no scan's own affine is used
+        flags = [[each for each in own if FAILED_AFFINE not in each] for own in flags]
+    else:
+        errors = found["affine_error"].to_numpy()
+        typical = np.median(errors) if len(rows) > 2 else 0.0
+        for i in np.flatnonzero(errors > max(3 * typical, _LEAST_AFFINE_ERROR)).tolist():
+            if not any(
+                c in each for each in flags[i] for c in (FAILED_AFFINE, SWAPPED, UNREGISTERED)
+            ):
+                flags[i].append(
+                    f"the affine leaves it {errors[i]:.0f} mm from the others: {FAILED_AFFINE}"
+                )
+    explained = [bool(reasons) for reasons in flags]
+    for i, reason in _symptoms(frame, found, radius):
+        flags[i] += [] if explained[i] else [reason]
+    for i in np.flatnonzero(found["duplicate_of"] != "").tolist():
+        flags[i].append(f"its surfaces are the same as those of {found['duplicate_of'][i]}")
+    return flags
+
+
+def _fold_flags(part: str, found: pd.DataFrame) -> Iterator[tuple[int, str]]:
+    """A cortex must share its folds with the others; another structure, if most of them do."""
+    columns = found[[f"{part}/{name}" for name in ("match", "turn", "best", "opposite")]]
+    if not (_is_brain(part, found) or columns.iloc[:, 0].median() > _SHARED_FOLDS):
+        return
+    for i, (match, turn, best, opposite) in enumerate(columns.to_numpy()):
+        if match < POOR_MATCH < opposite:
+            yield i, f"the {part} part has the folds of the other side: {SWAPPED}"
+        elif reason := sphere_flag(part, match, turn, best, "the other scans'"):
+            yield i, reason
+
+
+def _is_brain(part: str, found: pd.DataFrame) -> bool:
+    return bool(found[f"{part}/cortex"].mean() >= 0.5)
+
+
+def _symptoms(frame: Frame, found: pd.DataFrame, radius: float) -> Iterator[tuple[Any, str]]:
+    far, error, mean, share = (
+        found[name].to_numpy()
+        for name in ("distance", "fit_error", "mean_thickness", "thickness_outliers")
+    )
+    for i in np.flatnonzero(_high(far, 1.5, _LEAST_DISTANCE * radius)):
+        yield i, f"it lies {far[i]:.1f} mm from the template, where {np.median(far):.1f} is usual"
+    for i in np.flatnonzero(_high(error, 2.0, _LEAST_FIT_ERROR * radius)):
+        yield i, f"its fit errs by {error[i]:.2f} mm, where {np.median(error):.2f} is usual"
+    if not all(_is_brain(part, found) for part in frame.parts):
+        return
+    if len(mean) >= FEWEST:
+        usual = np.median(mean)
+        odd = (np.abs(mean - usual) > _LEAST_THICKNESS_GAP) & (np.abs(robust_z(mean)) > _DEVIATIONS)
+        for i in np.flatnonzero(odd):
+            yield i, f"its mean thickness is {mean[i]:.2f} mm, where {usual:.2f} is usual"
+    for i in np.flatnonzero(share > _MOST_OUTLIERS):
+        yield i, f"{share[i]:.0%} of its cortex has an outlying thickness"
+
+
+def _high(values: Floats, factor: float, least: float) -> Bools:
+    """Outliers above a floor, some times the median, and beyond the spread."""
+    return (values > max(factor * float(np.median(values)), least)) & (
+        robust_z(values) > _DEVIATIONS
+    )

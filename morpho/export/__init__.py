@@ -1,0 +1,1 @@
+"""Stored results as files and images for other programs."""

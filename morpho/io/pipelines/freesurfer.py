@@ -1,0 +1,147 @@
+"""A FreeSurfer subjects folder, cross-sectional or longitudinal."""
+
+from __future__ import annotations
+
+import os
+import re
+from pathlib import Path
+
+from morpho.errors import InputError
+from morpho.io.formats.freesurfer import lacks_geometry
+from morpho.io.pipelines.folders import (
+    SphereOption,
+    first_file,
+    missing,
+    names_in,
+    one_sided,
+    subfolders,
+    why_empty,
+)
+from morpho.io.pipelines.records import Discovery, ScanFiles
+from morpho.io.surfaces import conformed_volume, link_target
+
+_HEMISPHERES = {"left": "lh", "right": "rh"}
+_TEMPLATES = re.compile(r"fsaverage.*|[lr]h\.EC_average|cvs_avg35.*|V1_average")
+# recon-all links the last surface that it made, so a refined pial comes before pial.T1.
+_STAND_INS = {"pial": ("pial.T2", "pial.FLAIR", "pial.T1")}
+_LINK_BYTES = 1100
+
+
+def holds_scan(folder: Path) -> bool:
+    """Whether this is one subject's folder."""
+    return os.path.isdir(folder / "surf")
+
+
+def find(source: Path, sphere: SphereOption = None) -> Discovery:
+    """The scans of a subjects folder. `sphere` names another registration than ``sphere.reg``."""
+    if sphere is not None and not (isinstance(sphere, str) and re.fullmatch(r"[\w.-]+", sphere)):
+        raise InputError(
+            "Each FreeSurfer scan has its own sphere. Leave sphere out, or give the name that "
+            'follows "lh." in every surf folder, such as "sphere.reg".'
+        )
+    if sphere == "sphere":
+        raise InputError('?h.sphere does not correspond across subjects. Use "sphere.reg".')
+    single = holds_scan(source)
+    folders = [source] if single else subfolders(source)
+    runs = [folder.name.partition(".long.") for folder in folders if ".long." in folder.name]
+    visits, bases = {visit for visit, _, _ in runs}, {base for _, _, base in runs}
+    found = Discovery("freesurfer")
+    for folder in folders:
+        name = folder.name
+        if _TEMPLATES.fullmatch(name) and not single:
+            found.skipped.append((name, "it is a FreeSurfer template, not a subject."))
+        elif name in bases or os.path.isfile(folder / "base-tps"):
+            found.skipped.append((name, "it is the base of a longitudinal run, not a scan."))
+        elif name in visits:
+            found.skipped.append((name, "it is the cross-sectional run of a longitudinal scan."))
+        elif not any(os.path.isdir(folder / inner) for inner in ("surf", "mri")):
+            found.skipped.append((name, why_empty(folder, "surf folder")))
+        elif runs and ".long." not in name:
+            found.skipped.append(
+                (
+                    name,
+                    "it has no longitudinal run, unlike others here, and the two streams give "
+                    "different thicknesses. Run recon-all -long, or add this folder by itself.",
+                )
+            )
+        else:
+            try:
+                found.scans.append(_scan(folder, str(sphere or "sphere.reg")))
+            except InputError as error:
+                found.broken.append((name, str(error)))
+    return found
+
+
+def _scan(folder: Path, registration: str) -> ScanFiles:
+    surf, present = folder / "surf", set(names_in(folder / "surf"))
+    files: dict[str, Path] = {}
+    notes: list[str] = []
+    absent = []
+    for part, side in _HEMISPHERES.items():
+        if not any(name.startswith((f"{side}.white", f"{side}.pial")) for name in present):
+            continue
+        for role, kind in (("white", "white"), ("pial", "pial"), ("sphere", registration)):
+            if path := _surface(surf, side, kind, notes):
+                files[f"{part}/{role}"] = path
+            elif role != "sphere":
+                absent.append(f"surf/{side}.{kind}")
+            else:
+                notes.append(f"surf/{side}.{kind} is missing")
+        label, thickness = folder / "label" / f"{side}.cortex.label", surf / f"{side}.thickness"
+        if cortex := first_file(label, thickness):
+            files[f"{part}/cortex"] = cortex
+    if absent or not files:
+        raise InputError(missing(absent or ["surf/?h.white", "surf/?h.pial"]))
+    placed = _place(folder, files, notes)
+    if placed and (affine := first_file(folder / "mri" / "transforms" / "talairach.xfm")):
+        files["affine"] = affine
+    visit, longitudinal, base = folder.name.partition(".long.")
+    return ScanFiles(
+        subject=base if longitudinal else folder.name,
+        visit=visit if longitudinal else "",
+        files=files,
+        aliases=(visit, folder.name) if longitudinal else (),
+        template="fsaverage" if registration == "sphere.reg" else registration,
+        common_space="MNI305" if "affine" in files else None,
+        notes=(*notes, *one_sided(files)),
+    )
+
+
+def _surface(surf: Path, side: str, kind: str, notes: list[str]) -> Path | None:
+    """A surface, or the target of its link where a copy has broken that."""
+    path, target = surf / f"{side}.{kind}", None
+    try:
+        if path.stat().st_size > _LINK_BYTES:
+            return path
+        content = path.read_bytes() if path.is_file() else b""
+        if content and not (target := link_target(content)):
+            return path
+    except OSError:
+        if os.path.islink(path):
+            target = Path(os.readlink(path)).name
+    names = [target] if target else [f"{side}.{name}" for name in _STAND_INS.get(kind, ())]
+    stand_in = first_file(
+        *(surf / name for name in (*names, f"{path.name}.gz", f"{path.name}.gii"))
+    )
+    if stand_in and stand_in != path:
+        notes.append(f"{stand_in.name} was read for {path.name}, which is missing or a broken link")
+        return stand_in
+    return None if target else first_file(path)
+
+
+def _place(folder: Path, files: dict[str, Path], notes: list[str]) -> bool:
+    """Find a geometry for surfaces without a footer. Tell whether scanner RAS is known."""
+    surfaces = [path for role, path in files.items() if role.endswith(("/white", "/pial"))]
+    bare = [path for path in surfaces if lacks_geometry(path)]
+    if not bare:
+        return True
+    donor = conformed_volume(folder) or next((path for path in surfaces if path not in bare), None)
+    if donor:
+        files["geometry"] = donor
+        notes.append(f"{donor.name} places the surfaces that have no volume geometry")
+    else:
+        notes.append(
+            "the surfaces have no volume geometry and mri/orig.mgz is missing, so they are taken "
+            "as stored and talairach.xfm is not used"
+        )
+    return donor is not None

@@ -1,0 +1,1 @@
+"""Tables of covariates: their files, cells, IDs and times."""

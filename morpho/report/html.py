@@ -1,0 +1,107 @@
+"""A study's stored results as one HTML file that works offline. No test is computed."""
+
+from __future__ import annotations
+
+import os
+from datetime import UTC, datetime
+from importlib import resources
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jinja2 import Environment, StrictUndefined
+
+import morpho
+from morpho.atlas import Atlas
+from morpho.errors import InputError, NotFoundError
+from morpho.io.files import as_path
+from morpho.io.writers import write_bytes
+from morpho.report import cohort, methods
+from morpho.report.results import Answer, section
+from morpho.report.viewer import niivue_source, viewer_data
+from morpho.result_data.composite import Comparison, Correlation, open_result
+from morpho.result_data.maps import Result
+
+if TYPE_CHECKING:
+    from morpho.study import Study
+
+
+def write_report(study: Study, path: str | os.PathLike[str], atlas: Atlas | None = None) -> Path:
+    """See `Study.report`."""
+    target = as_path(path)
+    if target.is_dir():
+        raise InputError(f"{target} is a folder; give the report a file name, such as study.html.")
+    if not isinstance(atlas, Atlas | None):
+        raise InputError(f"atlas is {atlas!r:.60}; give morpho.Atlas({{'left': file}}, sphere).")
+    html = _filled(_contents(study, atlas))
+    try:
+        write_bytes(target, html.encode(errors="replace"))
+    except OSError as error:
+        raise InputError(
+            f"{target} cannot be written ({error.strerror}); choose another place."
+        ) from error
+    return target
+
+
+def _answers(study: Study, ids: list[str]) -> list[Answer]:
+    """What gets a section. A comparison follows its two maps; a correlation holds its own."""
+    answers = [open_result(study._context.archive, key) for key in ids]
+    held = {r.id for each in answers if isinstance(each, Correlation) for r in each.across.values()}
+    ordered: dict[str, Answer] = {}
+    for answer in answers:
+        members = [answer.thickness, answer.vbm] if isinstance(answer, Comparison) else []
+        ordered |= {each.id: each for each in [*members, answer] if each.id not in ordered}
+    for answer in ordered.values():
+        if isinstance(answer, Comparison):  # so that each map is read once
+            vars(answer).update({n: ordered[answer._meta[n]] for n in ("thickness", "vbm")})
+    return [answer for key, answer in ordered.items() if key not in held]
+
+
+def _contents(study: Study, atlas: Atlas | None) -> dict[str, Any]:
+    stored = study.results()
+    if stored.empty:
+        raise NotFoundError(
+            f"The study {study.name!r} has no stored result to report. Run a test first, such as "
+            "study.test('thickness')."
+        )
+    answers = _answers(study, list(stored["id"][stored["status"] != "superseded"]))
+    numbers = {answer.id: number for number, answer in enumerate(answers, 1)}
+    states = stored.set_index("id")
+    sections = [
+        section(each, numbers, states["status"][each.id], states["reason"][each.id], atlas)
+        for each in answers
+    ]
+    maps = [(s.heading, a) for s, a in zip(sections, answers, strict=True) if isinstance(a, Result)]
+    maps += [
+        (f"{own.heading}, across subjects: {model} model, middle surface", result)
+        for own, answer in zip(sections, answers, strict=True)
+        if isinstance(answer, Correlation)
+        for (model, surface), result in answer.across.items()
+        if surface == "middle"
+    ]
+    viewer = viewer_data(maps)
+    return {
+        "name": study.name,
+        "store": study.cohort.path.name,
+        "written": f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
+        "version": morpho.__version__,
+        "simulated": cohort.simulated(answers),
+        "sections": sections,
+        "samples": cohort.samples(answers),
+        "quality": cohort.quality(answers),
+        "designs": methods.designs(answers),
+        "methods": methods.methods(answers),
+        "provenance": methods.provenance(answers, stored),
+        "viewer": viewer,
+        "niivue": niivue_source() if viewer else None,
+    }
+
+
+def _filled(contents: dict[str, Any]) -> str:
+    assets = resources.files("morpho.report") / "assets"
+    template, style, script = (
+        (assets / name).read_text("utf-8") for name in ("page.html", "page.css", "viewer.js")
+    )
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    return environment.from_string(template).render(contents, style=style, script=script)

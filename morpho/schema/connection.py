@@ -1,0 +1,178 @@
+"""An open store as morpho sees it: known record kinds, morpho's errors, and the ledger."""
+
+from __future__ import annotations
+
+import gc
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import lru_cache
+from pathlib import Path
+from threading import RLock
+from typing import Any
+
+import morpho_store
+from morpho.errors import InputError, StoreError
+from morpho.schema.ledger import Ledger
+from morpho_store import Entry, Item, Staged, Store
+
+# The newest version of each record kind that this morpho reads. See docs/store-format.md.
+KINDS = dict.fromkeys(
+    (
+        *("scan", "map", "space", "event", "study"),
+        *("template", "degree", "support", "roster", "statistic", "result", "cache"),
+    ),
+    1,
+)
+
+
+def as_path(given: str | os.PathLike[str], what: str) -> Path:
+    if not isinstance(given, str | os.PathLike) or given == "":
+        raise InputError(f"{what} is {given!r:.60}; give a path.")
+    return Path(given).expanduser().absolute()
+
+
+@contextmanager
+def store_errors() -> Iterator[None]:
+    """Raise the store's errors as morpho's."""
+    try:
+        yield
+    except morpho_store.StoreError as error:
+        raise StoreError(str(error)) from error
+
+
+@contextmanager
+def uncollected() -> Iterator[None]:
+    """Pause the cycle collector, which would take most of the time of building many objects."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            _age_objects()
+            gc.enable()
+
+
+def _age_objects() -> None:
+    """Move many new objects to the oldest generation at once, sparing two passes over them."""
+    # Python may freeze a few hundred objects itself. More are the program's, and stay frozen.
+    if gc.get_count()[0] > 50_000 and gc.get_freeze_count() < 1000:
+        gc.freeze()
+        gc.unfreeze()
+
+
+class Archive:
+    """One store, shared by a cohort, its views, its studies and their results."""
+
+    def __init__(self, path: str | os.PathLike[str], create: bool = False) -> None:
+        self.path = as_path(path, "The store")
+        with store_errors(), uncollected():
+            self.store = Store.open(self.path, create=create, versions=KINDS)
+        self._ledger = Ledger()
+        self._replayed: int | None = None  # the generation that the ledger shows,
+        self._seen = -1  # and its last entry
+        self._listed: tuple[int, dict[str, list[Entry]]] = -1, {}
+        self._lock = RLock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _reopen, (self.path,)
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.store
+
+    @property
+    def generation(self) -> int | None:
+        """The commit that the ledger showed when it was last asked for."""
+        return self._replayed
+
+    def refresh(self) -> None:
+        """Take in what other processes have committed."""
+        with store_errors():
+            self.store.refresh()
+
+    def ledger(self) -> Ledger:
+        """The cohort as it stands now."""
+        with self._lock, store_errors():
+            self.store.refresh()
+            generation = self.store.generation
+            if generation != self._replayed:
+                # An interruption leaves these unset, so that the next call starts afresh.
+                seen, self._seen, replayed, self._replayed = self._seen, -1, self._replayed, None
+                news = self.store.entries(after=seen)
+                if seen < 0 or generation < (replayed or 0) or any(map(Ledger.erases, news)):
+                    told, self._ledger, seen = self._ledger.told, Ledger(), -1
+                    self._ledger.told, news = told, self.store.entries()
+                with uncollected():
+                    self._ledger.replay([e for e in news if e.kind in Ledger.RECORD_KINDS])
+                self._seen, self._replayed = news[-1].sequence if news else seen, generation
+            return self._ledger
+
+    def entries(self, kind: str) -> list[Entry]:
+        """The catalog's entries of one kind, oldest first."""
+        with self._lock, store_errors():
+            if self._listed[0] != (generation := self.store.generation):
+                by_kind = defaultdict(list)
+                for entry in self.store.entries():
+                    by_kind[entry.kind].append(entry)
+                self._listed = generation, by_kind
+            return list(self._listed[1].get(kind, ()))
+
+    def entry(self, key: str) -> Entry:
+        with store_errors():
+            return self.store.entry(key)
+
+    def read(self, key: str, names: Sequence[str] | None = None) -> dict[str, Any]:
+        with store_errors():
+            return dict(self.store.read(key, names))
+
+    def write(self, items: Sequence[Item]) -> Staged:
+        """Write records without committing them; any process may."""
+        self.require_writable()
+        with store_errors():
+            return self.store.write(items)
+
+    def commit(self, staged: Sequence[Staged], subjects: Iterable[str] = ()) -> None:
+        """Commit records, unless they draw on a subject who has withdrawn meanwhile."""
+        subjects = set(subjects)
+        with self._lock, store_errors():
+            while True:
+                withdrawn = sorted(subjects & self.ledger().withdrawn.keys())
+                try:
+                    if withdrawn:
+                        unsaved = [key for each in staged for key in each.keys if key not in self]
+                        self.store.purge(unsaved, if_generation=self._replayed)
+                        raise StoreError(
+                            f"{', '.join(withdrawn)} withdrew while this ran, so its outcome was "
+                            "not saved. Run it again."
+                        )
+                    self.store.commit(*staged, if_generation=self._replayed)
+                except morpho_store.Conflict:
+                    continue
+                return
+
+    def put(self, items: Sequence[Item], subjects: Iterable[str] = ()) -> None:
+        """Write and commit, as one step, the items that the store lacks."""
+        items = [item for item in items if item.key not in self]
+        if items:
+            self.commit([self.write(items)], {*subjects, *(item.owner for item in items)})
+
+    def require_writable(self) -> None:
+        if self.store.read_only:
+            raise StoreError(
+                f"{self.path} is read-only, and this would add to it. Stored results can be "
+                "read; for new work, use a writable copy of the store's folder."
+            )
+
+
+@lru_cache(maxsize=4)
+def _opened(path: Path) -> Archive:
+    return Archive(path)
+
+
+def _reopen(path: Path) -> Archive:
+    """The same store in a worker process, which keeps it open between tasks."""
+    archive = _opened(path)
+    archive.refresh()
+    return archive

@@ -1,0 +1,92 @@
+"""Per-scan tables that belong to results: their inputs, and values such as correlations.
+
+They are kept apart from the results, so that a withdrawal can erase one subject's values and
+leave the results themselves untouched.
+"""
+
+from __future__ import annotations
+
+import uuid
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from morpho.errors import StoreError
+from morpho.schema.connection import Archive
+from morpho.schema.keys import digest
+from morpho_store import Entry, Item
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Columns = dict[str, list[Any]]
+
+
+def to_columns(frame: pd.DataFrame) -> Columns:
+    return {name: _cells(frame[name]) for name in frame}
+
+
+def _cells(column: pd.Series) -> list[Any]:
+    if column.name in ("subject", "visit"):
+        return column.tolist()
+    known = np.isfinite(column) if column.dtype.kind == "f" else column.notna()
+    return column.tolist() if known.all() else column.astype(object).where(known, None).tolist()
+
+
+def to_frame(columns: Columns) -> pd.DataFrame:
+    """Text columns stay text, and the others become numbers with NaN for None."""
+    import pandas as pd
+
+    return pd.DataFrame(
+        {
+            name: pd.Series(
+                values,
+                dtype=object
+                if name in ("subject", "visit") or any(isinstance(v, str) for v in values)
+                else float,
+            )
+            for name, values in columns.items()
+        }
+    )
+
+
+def roster_item(columns: Columns) -> Item:
+    """A table with "subject" and "visit" columns. Its key is also its lasting id."""
+    key = digest("roster", list(columns.items()))
+    meta = {"id": key, "columns": [list(column) for column in columns.items()], "erased": []}
+    return Item(key, "roster", meta)
+
+
+def find_roster(archive: Archive, roster_id: str) -> Entry:
+    if roster_id in archive:
+        return archive.entry(roster_id)
+    for entry in reversed(archive.entries("roster")):
+        if entry.meta["id"] == roster_id:
+            return entry
+    raise StoreError(f"{archive.path} lacks the list of scans {roster_id}. Run `morpho verify`.")
+
+
+def read_roster(archive: Archive, roster_id: str) -> Columns:
+    return dict(find_roster(archive, roster_id).meta["columns"])
+
+
+def erased(archive: Archive, subject: str) -> tuple[list[str], list[Item]]:
+    """Keys of the rosters that hold a subject's values, and copies without those values."""
+    keys, copies = [], []
+    for entry in archive.entries("roster"):
+        subjects = dict(entry.meta["columns"])["subject"]
+        if subject not in subjects or subject in entry.meta["erased"]:
+            continue
+        columns = [
+            [
+                name,
+                values
+                if name in ("subject", "visit")
+                else [None if s == subject else v for s, v in zip(subjects, values, strict=True)],
+            ]
+            for name, values in entry.meta["columns"]
+        ]
+        meta = {**entry.meta, "columns": columns, "erased": [*entry.meta["erased"], subject]}
+        keys.append(entry.key)
+        copies.append(Item(uuid.uuid4().hex[:24], "roster", meta))
+    return keys, copies
