@@ -18,6 +18,13 @@ _NUMBERS: dict[str, tuple[type, Callable[[Any], bool], str]] = {
     "atrophy": (float, lambda mm: abs(mm) <= 5, "a rate from -5 to 5 mm a year"),
     "radius": (float, lambda mm: 0 < mm < math.inf, "a positive length in mm"),
     "expansion": (float, lambda share: -0.5 <= share <= 1, "a share from -0.5 to 1, such as 0.2"),
+    "folding": (float, lambda share: -0.5 <= share <= 1, "a share from -0.5 to 1, such as 0.2"),
+    "displacement": (float, lambda mm: abs(mm) <= 10, "a length from -10 to 10 mm"),
+    "sites": (int, lambda count: count >= 1, "a whole number, 1 or more"),
+    "site_effect": (float, lambda mm: 0 <= mm <= 1, "a length from 0 to 1 mm"),
+    "site_imbalance": (float, lambda chance: 0 <= chance <= 1, "a chance from 0 to 1"),
+    "sd_ratio": (float, lambda ratio: 0 < ratio <= 5, "a ratio above 0 and up to 5"),
+    "noisy": (float, lambda chance: 0 <= chance <= 1, "a chance from 0 to 1"),
     "interval": (float, lambda years: 0 < years < math.inf, "a positive number of years"),
     "dropout": (float, lambda chance: 0 <= chance < 1, "a chance of 0 or more and under 1"),
     "visits": (int, lambda count: count >= 1, "a whole number, 1 or more"),
@@ -39,6 +46,8 @@ def checked_settings(given: Mapping[str, Any]) -> dict[str, Any]:
         clean[name] = kind(value)
     for name in ("atrophy", "dropout"):
         need(name, clean["visits"] > 1 or not clean[name], "visits=2 or more with it")
+    need("site_imbalance", clean["sites"] > 1 or not clean["site_imbalance"], "sites=2 or more too")
+    need("variation", given["variation"] in ("slight", "realistic"), "'slight' or 'realistic'")
 
     groups = given["groups"]
     sizes = list(groups.items()) if isinstance(groups, Mapping) else []

@@ -15,11 +15,12 @@ import pandas as pd
 
 from morpho.arrays import Bools, Floats
 from morpho.errors import InputError, NotFoundError
+from morpho.simulation import realistic
 from morpho.simulation.anatomy import FSAVERAGE5, Hemisphere, load_anatomy
 from morpho.simulation.effect import Patch
 from morpho.simulation.folder import write_folder
 from morpho.simulation.settings import checked_settings
-from morpho.simulation.variation import Fields, Person
+from morpho.simulation.variation import Fields, Person, site_bias
 from morpho.surface import Surface
 
 _INFERIOR_FRONTAL = {"left": (-50.0, 22.0, 12.0), "right": (50.0, 22.0, 12.0)}
@@ -64,6 +65,7 @@ class _Appointment(NamedTuple):
     order: int  # among the person's visits, from 0
     years: float
     loss: float  # planted mm of thickness
+    site: int
     subject: str
     visit: str
     covariates: dict[str, Any]
@@ -75,12 +77,16 @@ class Simulation:
 
     Subjects differ in head size and shape, by a smooth warp, and in thickness, which falls with
     age. Each visit adds a pose and measurement noise. None of that depends on the group, so
-    without planted effects the groups are exchangeable.
+    with nothing planted the groups are exchangeable.
 
     Parameters
     ----------
     groups : mapping of str to int
         Subjects in each group.
+    variation : "slight" or "realistic"
+        Slight variation gives near-copies of the anatomy, 1.4 mm from their template. Realistic
+        people differ in shape, folds and thickness as real adults do, and are registered
+        imperfectly. Estimate power on those.
     affected : str, optional
         The group that has the effects. By default, the last.
     thinning : float
@@ -92,6 +98,20 @@ class Simulation:
         In mm along the cortex. Effects are full to half of it and fade to nothing at it.
     expansion : float
         Relative gain in area at the place, from -0.5 to 1.
+    folding : float
+        Relative gain in the depth of the folds at the place, with its area and thickness kept.
+    displacement : float
+        The mm by which the place moves outward as a whole.
+    sites : int
+        Scanners. With more than one, the table has a column "site".
+    site_effect : float
+        The standard deviation of the scanners' offsets in thickness, in mm.
+    site_imbalance : float
+        The chance that a subject is sent to their group's own half of the sites.
+    sd_ratio : float
+        Multiplies the chance variation of thickness in the affected group.
+    noisy : float
+        The chance that a scan has large errors in thickness. The column "noisy" says which do.
     visits : int
     interval : float
         Years between visits.
@@ -110,11 +130,19 @@ class Simulation:
 
     groups: Mapping[str, int] = field(default_factory=lambda: {"control": 12, "patient": 12})
     _: KW_ONLY
+    variation: str = "slight"
     affected: str | None = None
     thinning: float = 0.7
     centre: Sequence[float] | None = None
     radius: float = 25.0
     expansion: float = 0.0
+    folding: float = 0.0
+    displacement: float = 0.0
+    sites: int = 1
+    site_effect: float = 0.1
+    site_imbalance: float = 0.0
+    sd_ratio: float = 1.0
+    noisy: float = 0.0
     visits: int = 1
     interval: float = 1.0
     dropout: float = 0.0
@@ -171,11 +199,12 @@ class Simulation:
             raise NotFoundError(f"There is no scan {index!r}; give 0 to {len(self) - 1}.")
         appointment = self._appointments[index]
         pose, warp = appointment.person.head(appointment.order)
+        made = {part: self._hemisphere(part, appointment, pose, warp) for part in self.parts}
         return SimulatedScan(
             appointment.subject,
             appointment.visit,
-            {part: self._surfaces(part, appointment, pose, warp) for part in self.parts},
-            {part: hemisphere.cortex for part, hemisphere in self._anatomy.items()},
+            {part: surfaces for part, (surfaces, _) in made.items()},
+            {part: cortex for part, (_, cortex) in made.items()},
             self._patch.hemisphere.affine @ np.linalg.inv(pose),
             dict(appointment.covariates),
         )
@@ -190,24 +219,51 @@ class Simulation:
     def _settings(self) -> dict[str, Any]:
         return {setting.name: getattr(self, setting.name) for setting in fields(self)}
 
-    def _surfaces(
+    def _hemisphere(
         self, part: str, appointment: _Appointment, pose: Floats, warp: Floats
-    ) -> tuple[Surface, Surface]:
-        """The pial surface is set at its thickness in scanner space, so planted mm are exact."""
-        source, smooth = self._anatomy[part], self._fields[part]
-        change = appointment.person.thickening(appointment.order, appointment.years, part, smooth)
-        white = source.white + smooth.warp(warp)
-        if part == self._patch.part and appointment.covariates["group"] == self.affected:
-            change -= appointment.loss * self._profile
-            if self.expansion:
-                white += self._stretch
-        floor = np.minimum(source.thickness, _THINNEST)
-        thickness = np.maximum(source.thickness + source.cortex * change, floor)
-        white = white @ pose[:3, :3].T + pose[:3, 3]
-        links = (source.pial - source.white) @ pose[:3, :3].T
+    ) -> tuple[tuple[Surface, Surface], Bools]:
+        """White and pial, and the cortex. Thickness is laid on in scanner space, so it is exact."""
+        source, waves = self._anatomy[part], self._fields[part].warp(warp)
+        planted = part == self._patch.part and appointment.covariates["group"] == self.affected
+        change = self._chance(part, appointment)
+        loss = appointment.loss * self._patch.shares if planted else 0.0
+        if self.variation == "realistic":
+            middle, usual, cortex = realistic.individual(
+                appointment.person, appointment.order, part, self._whole[part], source.sphere
+            )
+            middle = middle + waves
+            if planted:
+                middle += self._reshaping(middle)
+            links = realistic.outward(middle, source.faces)
+            # Thinning moves the pial surface alone, so the white one is placed before it.
+            depth = np.maximum(usual + cortex * change, 0) / np.cbrt(np.linalg.det(pose))
+            white = middle - links * depth[:, None] / 2
+        else:
+            usual, cortex, links = source.thickness, source.cortex, source.pial - source.white
+            white = source.white + waves + (self._shared_reshaping if planted else 0.0)
+        thickness = np.maximum(usual + cortex * (change - loss), np.minimum(usual, _THINNEST))
+        white, links = white @ pose[:3, :3].T + pose[:3, 3], links @ pose[:3, :3].T
         lengths = np.sqrt(np.einsum("ij,ij->i", links, links))
         pial = white + links * (thickness / np.maximum(lengths, 1e-12))[:, None]
-        return source.surface(white), source.surface(pial)
+        return (source.surface(white), source.surface(pial)), cortex
+
+    def _chance(self, part: str, appointment: _Appointment) -> Floats:
+        """(n,) mm of thickness that the person, the scanner and the scan add to the anatomy's."""
+        person, order, smooth = appointment.person, appointment.order, self._fields[part]
+        change = person.thickening(order, appointment.years, part, smooth)
+        if self.variation == "realistic":
+            change += realistic.thickening(person, order, part, self._anatomy[part])
+        if appointment.covariates["group"] == self.affected and self.sd_ratio != 1:
+            ageing = person.ageing(appointment.years)
+            change = ageing + self.sd_ratio * (change - ageing)
+        if self.sites > 1:
+            change += self.site_effect * site_bias(self.seed, appointment.site, part, smooth)
+        if appointment.covariates.get("noisy"):
+            change += person.artefacts(order, part, smooth)
+        return change
+
+    def _reshaping(self, middle: Floats) -> Floats:
+        return self._patch.reshaping(middle, self.expansion, self.folding, self.displacement)
 
     @cached_property
     def _appointments(self) -> list[_Appointment]:
@@ -216,6 +272,7 @@ class Simulation:
         appointments = []
         for number, group in enumerate(labels, start=1):
             person, subject = Person.draw(self.seed, number), f"sub-{number:0{digits}}"
+            site = person.site(self.sites, self.site_imbalance, group == self.affected)
             for order in range(self.visits):
                 if person.loyalty >= (1 - self.dropout) ** order:
                     break
@@ -227,17 +284,27 @@ class Simulation:
                     "sex": person.sex,
                     "score": round(100 + 15 * person.ability - _SCORE_PER_MM * loss, 1),
                 }
+                if self.sites > 1:
+                    covariates["site"] = f"site-{site + 1}"
+                if self.noisy:
+                    covariates["noisy"] = person.moved(order, self.noisy)
                 visit = ""
                 if self.visits > 1:
                     visit, covariates["years"] = f"ses-{order + 1}", years
                 appointments.append(
-                    _Appointment(person, order, years, loss, subject, visit, covariates)
+                    _Appointment(person, order, years, loss, site, subject, visit, covariates)
                 )
         return appointments
 
     @cached_property
     def _anatomy(self) -> dict[str, Hemisphere]:
         return load_anatomy(self.anatomy, self.parts, self.resolution)
+
+    @cached_property
+    def _whole(self) -> dict[str, Hemisphere]:
+        """The anatomy on its own mesh, from which realistic people are sampled."""
+        coarse = self.resolution is not None
+        return load_anatomy(self.anatomy, self.parts, None) if coarse else self._anatomy
 
     @cached_property
     def _fields(self) -> dict[str, Fields]:
@@ -249,9 +316,5 @@ class Simulation:
         return Patch.around(centre, self.radius, self._anatomy)
 
     @cached_property
-    def _profile(self) -> Floats:
-        return self._patch.profile(self._patch.hemisphere.sphere)
-
-    @cached_property
-    def _stretch(self) -> Floats:
-        return self._patch.stretch(self.expansion)
+    def _shared_reshaping(self) -> Floats:
+        return self._reshaping(self._patch.hemisphere.middle)

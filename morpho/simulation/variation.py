@@ -1,4 +1,4 @@
-"""How simulated subjects and visits differ by chance. Nothing here knows a subject's group."""
+"""How simulated subjects and visits differ by chance. Only a site can depend on the group."""
 
 from __future__ import annotations
 
@@ -25,10 +25,13 @@ _WARP, _VISIT_WARP = 0.8, 0.1  # mm along each axis
 _SIZE, _SHAPE = 0.03, 0.02  # relative, of the whole head
 _TURN, _SHIFT = np.radians(4), 6.0  # of the head in the scanner; radians and mm
 
+_MOTION = 0.35  # mm of thickness in a noisy scan, in broad patches and again in fine ones
+_SITE_STREAM, _MOTION_STREAM = 4, 5
+
 _SEX_DIFFERENCE = 0.04  # relative, in the head's length
 _WAVES = 48
 _WAVELENGTHS = (60.0, 200.0)  # mm
-_SIDES = ("left", "right")
+SIDES = ("left", "right")
 
 
 def _stream(seed: int, *key: int) -> np.random.Generator:
@@ -59,7 +62,7 @@ class Person:
 
     def head(self, visit: int) -> tuple[Floats, Floats]:
         """The (4, 4) affine from the anatomy to this visit's scanner, and the warp's amplitudes."""
-        lasting, passing = self._streams(visit, 0)
+        lasting, passing = self.streams(visit, 0)
         size = _SIZE * lasting.standard_normal() + _SEX_DIFFERENCE * ((self.sex == "M") - 0.5)
         strain = np.triu(lasting.normal(0, _SHAPE, (3, 3)))
         turn = Rotation.from_rotvec(passing.normal(0, _TURN, 3)).as_matrix()
@@ -72,15 +75,36 @@ class Person:
     def thickening(self, visit: int, years: float, part: str, fields: Fields) -> Floats:
         """(n,) mm by which a hemisphere is thicker than the anatomy's at a visit."""
         whole = _SUBJECT[0] * self.thickness + _SLOPE[0] * self.slope * years
-        whole += AGEING * (self.age + years - sum(AGES) / 2)
+        whole += self.ageing(years)
         whole += _stream(self.seed, self.number, 1, 1 + visit).normal(0, _VISIT[0])
-        lasting, passing = self._streams(visit, 2 + _SIDES.index(part))
+        lasting, passing = self.streams(visit, 2 + SIDES.index(part))
         level, slope = lasting.standard_normal((2, fields.broad.shape[1]))
         regional = _SUBJECT[1] * level + _SLOPE[1] * years * slope
         noise = passing.normal(0, _VISIT[1], fields.fine.shape[1])
         return whole + fields.broad @ regional + fields.fine @ noise
 
-    def _streams(self, visit: int, purpose: int) -> list[np.random.Generator]:
+    def ageing(self, years: float) -> float:
+        """The mm of thickness that age accounts for, some years after the first visit."""
+        return AGEING * (self.age + years - sum(AGES) / 2)
+
+    def site(self, count: int, imbalance: float, affected: bool) -> int:
+        """The scanner, from 0. With the chance `imbalance`, it is one of the group's own half."""
+        pull, place = self.streams(0, _SITE_STREAM)[0].random(2)
+        half = count // 2
+        first, stop = (0, count) if pull >= imbalance else (half, count) if affected else (0, half)
+        return first + int(place * (stop - first))
+
+    def moved(self, visit: int, chance: float) -> bool:
+        """Whether this visit's scan is a noisy one."""
+        return bool(self.streams(visit, _MOTION_STREAM)[1].random() < chance)
+
+    def artefacts(self, visit: int, part: str, fields: Fields) -> Floats:
+        """(n,) mm of error in the thickness of a noisy scan."""
+        random = self.streams(visit, _MOTION_STREAM + 1 + SIDES.index(part))[1]
+        broad = fields.broad @ random.normal(0, _MOTION, fields.broad.shape[1])
+        return broad + fields.fine @ random.normal(0, _MOTION, fields.fine.shape[1])
+
+    def streams(self, visit: int, purpose: int) -> list[np.random.Generator]:
         """Random numbers that all of this person's visits share, and those of one visit."""
         return [_stream(self.seed, self.number, purpose, when) for when in (0, 1 + visit)]
 
@@ -107,6 +131,12 @@ class Fields:
         """(n, 3) displacements in mm."""
         # Not BLAS, whose rounding may depend on its number of threads.
         return np.einsum("ak,kn->an", amplitudes.astype(np.float32), self.waves).T
+
+
+def site_bias(seed: int, site: int, part: str, fields: Fields) -> Floats:
+    """(n,) a scanner's error in thickness: an offset of SD 1, and a pattern of half that size."""
+    pattern = _stream(seed, 0, site, 1 + SIDES.index(part)).normal(0, 0.5, fields.broad.shape[1])
+    return _stream(seed, 0, site, 0).standard_normal() + fields.broad @ pattern
 
 
 def _bumps(points: cKDTree, level: int) -> sparse.csr_array:

@@ -190,6 +190,13 @@ def test_default_effect_stands_out_after_bonferroni(seed):
         {"resolution": 6},
         {"anatomy": "fsaverage7"},
         {"seed": -1},
+        {"variation": "real"},
+        {"folding": 3},
+        {"displacement": 50},
+        {"sites": 0},
+        {"site_imbalance": 0.5},
+        {"sd_ratio": 0},
+        {"noisy": 2},
     ],
     ids=str,
 )
