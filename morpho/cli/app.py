@@ -25,7 +25,7 @@ COMMANDS = {
         ("new", "new", "Copy a study script to edit"),
     ],
     "Bring data in": [
-        ("add", "add", "Add a FreeSurfer, BIDS, HCP or CIVET folder to a store"),
+        ("add", "add", "Add the output of FreeSurfer or another surface pipeline"),
         ("table", "add", "Add a table of covariates, or print the cohort's"),
         ("add-maps", "add", "Add per-vertex maps or volumes that were made elsewhere"),
     ],

@@ -9,8 +9,9 @@ import numpy as np
 
 from morpho.arrays import Floats
 from morpho.errors import InputError
-from morpho.io.files import AGAIN, PathLike, about, as_path, read_bytes, suffix, text_numbers
+from morpho.io.files import AGAIN, PathLike, about, as_path, read_bytes, suffix
 from morpho.io.formats.geometry import parse_geometry
+from morpho.io.formats.numbers import text_numbers
 from morpho.io.limits import MAX_TRANSFORM_BYTES
 
 # FreeSurfer's matrix from fsaverage's space to MNI152 (its wiki, "CoordinateSystems", case 8).

@@ -11,17 +11,9 @@ import numpy as np
 
 from morpho.arrays import Bools, Floats, Ints
 from morpho.errors import InputError
-from morpho.io.files import (
-    AGAIN,
-    PathLike,
-    about,
-    as_path,
-    binary_array,
-    read_bytes,
-    text_numbers,
-    whole_numbers,
-)
+from morpho.io.files import AGAIN, PathLike, about, as_path, read_bytes
 from morpho.io.formats import freesurfer, gifti, mgh
+from morpho.io.formats.numbers import binary_array, text_numbers, whole_numbers
 from morpho.io.limits import MAX_VERTICES, check_count
 from morpho.io.volumes import read_volume
 

@@ -10,9 +10,10 @@ import numpy as np
 
 from morpho.arrays import Floats, Ints
 from morpho.errors import InputError
-from morpho.io.files import AGAIN, PathLike, about, as_path, read_bytes, suffix, whole_numbers
+from morpho.io.files import AGAIN, PathLike, about, as_path, read_bytes, suffix
 from morpho.io.formats import freesurfer, gifti, mgh, mni, vtk
 from morpho.io.formats.geometry import Geometry
+from morpho.io.formats.numbers import whole_numbers
 from morpho.io.writers import gifti_surface, write_bytes
 
 # Volumes of a FreeSurfer subject that share the geometry of its surfaces.

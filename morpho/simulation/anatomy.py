@@ -12,7 +12,8 @@ import numpy as np
 from morpho.arrays import Bools, Floats, Ints
 from morpho.errors import InputError
 from morpho.io.fsaverage import read_fsaverage5
-from morpho.io.pipelines import discover, load_scan
+from morpho.io.pipelines.discovery import discover
+from morpho.io.pipelines.loading import load_scan
 from morpho.mesh.basics import unit
 from morpho.mesh.cortex import cortex_from_gap
 from morpho.mesh.icosphere import icosphere

@@ -1,5 +1,7 @@
 import pickle
 import shutil
+import subprocess
+import sys
 
 import nibabel as nib
 import numpy as np
@@ -7,7 +9,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from morpho.errors import InputError
-from morpho.io.pipelines import discover, load_scan
+from morpho.io.pipelines.discovery import discover
+from morpho.io.pipelines.loading import load_scan
+from morpho.io.pipelines.registry import PIPELINES
 from morpho.io.pipelines.shared_sphere import rebuild_sphere
 from morpho.io.tables.read import read_table
 from morpho.mesh.icosphere import icosphere
@@ -235,3 +239,12 @@ def test_wrong_sources_say_what_was_needed(tmp_path):
     ]:
         with pytest.raises(InputError, match=message):
             discover(source, layout)
+
+
+def test_help_lists_every_declared_pipeline_without_loading_numpy():
+    script = (
+        "import sys, morpho.cli as c; c.main(['add', '--help']); assert 'numpy' not in sys.modules"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
+    for pipeline in PIPELINES.values():
+        assert f"{pipeline.name}: {pipeline.title}" in done.stdout.decode()

@@ -10,7 +10,8 @@ from scipy.io import loadmat
 from morpho.errors import InputError
 from morpho.io.affines import read_affine
 from morpho.io.maps import read_atlas, read_label, read_vertex_map, read_volume
-from morpho.io.pipelines import discover, load_scan
+from morpho.io.pipelines.discovery import discover
+from morpho.io.pipelines.loading import load_scan
 from morpho.io.pipelines.shared_sphere import rebuild_sphere
 from morpho.io.surfaces import read_surface
 from morpho.io.tables.read import read_table, wide_to_visits

@@ -6,7 +6,8 @@ import pytest
 from nibabel import freesurfer
 
 from morpho.errors import InputError
-from morpho.io.pipelines import discover, load_scan
+from morpho.io.pipelines.discovery import discover
+from morpho.io.pipelines.loading import load_scan
 from morpho.simulation.simulator import Simulation
 
 

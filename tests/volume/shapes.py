@@ -8,7 +8,8 @@ from scipy.spatial.transform import Rotation
 from morpho.harmonics.fit import fit_series
 from morpho.harmonics.kernel import weighted
 from morpho.harmonics.transforms import synthesize
-from morpho.io.pipelines import discover, load_scan
+from morpho.io.pipelines.discovery import discover
+from morpho.io.pipelines.loading import load_scan
 from morpho.mesh.basics import unit, vertex_areas
 from morpho.mesh.icosphere import icosphere
 from morpho.mesh.resample import nearest_vertex

@@ -8,7 +8,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
@@ -20,9 +20,16 @@ from morpho.cli.spelling import in_commands
 from morpho.cli.tables import emit
 from morpho.cli.values import sphere_of
 from morpho.errors import InputError, counted, listing
+from morpho.io.pipelines.registry import PIPELINES
 
 NewStore = Annotated[
     Path, Parameter(help="The store's folder, such as study.morpho. It may be new.")
+]
+_LAYOUTS = "".join(f"\n- {p.name}: {p.title}, with `{p.example}`" for p in PIPELINES.values())
+_SPHERES = "".join(f"\n- {p.name}: {p.spheres}" for p in PIPELINES.values() if p.spheres)
+Layout = Annotated[str | None, Parameter(help=f"By default it is detected.\n{_LAYOUTS}")]
+Registration = Annotated[
+    Several, Parameter(help=f"Another registration than the pipeline's usual one.\n{_SPHERES}")
 ]
 SOME_FAILED = 1
 
@@ -33,12 +40,12 @@ def add(
     /,
     *,
     table: Path | None = None,
-    layout: Literal["freesurfer", "bids", "hcp", "civet"] | None = None,
+    layout: Layout = None,
     dry_run: Flag = False,
     replace: Flag = False,
     register: Flag = False,
     max_degree: int | None = None,
-    sphere: Several = None,
+    sphere: Registration = None,
     reading: Reading = Reading(),
     computing: Computing = Computing(),
 ) -> int:
@@ -49,11 +56,9 @@ def add(
     Parameters
     ----------
     source
-        A FreeSurfer subjects folder, BIDS derivatives, or HCP's or CIVET's output.
+        A pipeline's output: a folder of subjects, or one subject's folder.
     table
         Covariates: CSV, TSV, xlsx, qdec or FSGD. By default, a BIDS folder's own tables.
-    layout
-        By default it is detected.
     dry_run
         Show what would be taken and skipped, and change nothing.
     replace
@@ -62,8 +67,6 @@ def add(
         Compute a registered sphere for scans that lack one.
     max_degree
         Store series to this degree, rather than to 120 or the most that the mesh allows.
-    sphere
-        Another of the pipeline's registrations, such as fsLR or MSMAll; or CIVET's sphere files.
     """
     from morpho.cohort_data.ingest.fit import FitOptions
     from morpho.cohort_data.ingest.folders import add_folder

@@ -9,8 +9,9 @@ import numpy as np
 
 from morpho.arrays import Floats, Ints
 from morpho.errors import InputError
-from morpho.io.files import AGAIN, GZIP, binary_array, read_bytes, take, text_numbers, whole_numbers
+from morpho.io.files import AGAIN, GZIP, read_bytes
 from morpho.io.formats.geometry import CORONAL, Geometry, parse_geometry
+from morpho.io.formats.numbers import binary_array, take, text_numbers, whole_numbers
 from morpho.io.limits import MAX_FACES, MAX_VERTICES, check_count
 
 SURFACE = b"\xff\xff\xfe"

@@ -9,7 +9,8 @@ import numpy as np
 
 from morpho.arrays import Floats
 from morpho.errors import InputError
-from morpho.io.files import AGAIN, text_numbers
+from morpho.io.files import AGAIN
+from morpho.io.formats.numbers import text_numbers
 
 # tkRAS is the space that a volume would have if it were coronal (LIA) and centred on the origin.
 CORONAL = np.array([[-1.0, 0, 0], [0, 0, 1], [0, -1, 0]])

@@ -14,8 +14,9 @@ import numpy as np
 from morpho.arrays import Floats
 from morpho.errors import InputError
 from morpho.io import limits
-from morpho.io.files import AGAIN, about, check_growth, file_size, text_numbers
+from morpho.io.files import AGAIN, about, check_growth, file_size
 from morpho.io.formats.geometry import Geometry
+from morpho.io.formats.numbers import text_numbers
 
 _TYPES = {
     f"NIFTI_TYPE_{name.upper()}": np.dtype(name)

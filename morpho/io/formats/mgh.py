@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from morpho.errors import InputError
-from morpho.io.files import AGAIN, GZIP, binary_array, file_size
+from morpho.io.files import AGAIN, GZIP, file_size
 from morpho.io.formats.geometry import Geometry
+from morpho.io.formats.numbers import binary_array
 from morpho.io.limits import MAX_VERTICES, check_count
 
 HEADER_BYTES = 284

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from morpho.errors import InputError
-from morpho.io.files import AGAIN, take, text_numbers, whole_numbers
+from morpho.io.files import AGAIN
+from morpho.io.formats.numbers import take, text_numbers, whole_numbers
 from morpho.io.limits import MAX_FACES, MAX_VERTICES, check_count
 
 _N_PROPERTIES = 5

@@ -8,7 +8,8 @@ import numpy as np
 
 from morpho.arrays import Floats, Ints
 from morpho.errors import InputError
-from morpho.io.files import AGAIN, binary_array, take, text_numbers, whole_numbers
+from morpho.io.files import AGAIN
+from morpho.io.formats.numbers import binary_array, take, text_numbers, whole_numbers
 from morpho.io.limits import MAX_FACES, MAX_VERTICES, check_count
 
 MAGIC = b"# vtk DataFile"

@@ -1,7 +1,5 @@
-"""The folders that surface pipelines write, one module per pipeline."""
+"""The folders that surface pipelines write.
 
-from morpho.io.pipelines.discovery import discover
-from morpho.io.pipelines.loading import load_scan
-from morpho.io.pipelines.records import Discovery, PartData, ScanData, ScanFiles
-
-__all__ = ["Discovery", "PartData", "ScanData", "ScanFiles", "discover", "load_scan"]
+Each pipeline is a `Pipeline` in a module of its own, listed in `registry`. Those modules import
+numpy only when they read a mesh, because the command line builds its help from them.
+"""

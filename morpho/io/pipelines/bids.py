@@ -9,7 +9,6 @@ from pathlib import Path
 
 from morpho.errors import InputError
 from morpho.io.pipelines.folders import (
-    SphereOption,
     first_file,
     missing,
     names_in,
@@ -17,7 +16,7 @@ from morpho.io.pipelines.folders import (
     subfolders,
     why_empty,
 )
-from morpho.io.pipelines.records import Discovery, ScanFiles
+from morpho.io.pipelines.records import Discovery, Pipeline, ScanFiles, SphereOption
 
 _HEMISPHERES = {"L": "left", "R": "right"}
 _TEMPLATES = {"fsaverage": "fsaverage", "fsLR": "fsLR", "msmsulc": "fsLR-MSMSulc"}
@@ -170,3 +169,14 @@ def _tables(root: Path, subjects: list[str]) -> list[Path]:
     scores = {name for folder in roots for name in names_in(folder / "phenotype")}
     names += [f"phenotype/{name}" for name in sorted(scores) if name.endswith(".tsv")]
     return [path for name in names if (path := first_file(*(folder / name for folder in roots)))]
+
+
+BIDS = Pipeline(
+    name="bids",
+    title="BIDS derivatives",
+    example="sub-<id>/anat/*_hemi-L_pial.surf.gii",
+    coordinates="scanner",
+    holds_scan=holds_scan,
+    find=find,
+    spheres="fsLR or msmsulc",
+)

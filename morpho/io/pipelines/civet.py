@@ -10,7 +10,6 @@ from pathlib import Path
 from morpho.errors import InputError
 from morpho.io.files import about
 from morpho.io.pipelines.folders import (
-    SphereOption,
     first_file,
     given_spheres,
     missing,
@@ -19,7 +18,7 @@ from morpho.io.pipelines.folders import (
     subfolders,
     why_empty,
 )
-from morpho.io.pipelines.records import Discovery, ScanFiles
+from morpho.io.pipelines.records import Discovery, PartData, Pipeline, ScanFiles, SphereOption
 
 _SURFACE = re.compile(
     r"(?P<stem>.+)_(?P<kind>white|gray)_surface_rsl(?:_(?P<part>left|right))?"
@@ -92,3 +91,26 @@ def _scan(folder: Path, spheres: dict[str, Path], template: str) -> ScanFiles:
         notes=(*notes, *one_sided(files)),
         layout="civet",
     )
+
+
+def _read_part(scan: ScanFiles, part: str) -> PartData:
+    from morpho.io.pipelines.meshes import read_ribbon
+    from morpho.io.pipelines.shared_sphere import shared_sphere
+
+    white_path = scan.files[f"{part}/white"]
+    both = [path for path in scan.files.values() if f"_rsl_{part}" not in path.name]
+    white, pial, faces = read_ribbon(scan, part, joined=both)
+    sphere = shared_sphere(scan.files[f"{part}/sphere"], white_path, white, faces)
+    return PartData(white, pial, faces, sphere, None)
+
+
+CIVET = Pipeline(
+    name="civet",
+    title="CIVET",
+    example="<id>/surfaces/*.obj",
+    coordinates="stereotaxic",
+    holds_scan=holds_scan,
+    find=find,
+    spheres="the sphere's files",
+    read_part=_read_part,
+)

@@ -10,17 +10,9 @@ from pathlib import Path
 
 from morpho.errors import InputError
 from morpho.io.files import PathLike, as_path
-from morpho.io.pipelines import bids, civet, freesurfer, hcp
-from morpho.io.pipelines.folders import SphereOption, subfolders
-from morpho.io.pipelines.records import Discovery, ScanFiles
-
-LAYOUTS = {"freesurfer": freesurfer, "bids": bids, "hcp": hcp, "civet": civet}
-_EXAMPLES = {
-    "freesurfer": "<id>/surf/lh.white (FreeSurfer)",
-    "bids": "sub-<id>/anat/*_hemi-L_pial.surf.gii (BIDS)",
-    "hcp": "<id>/T1w/fsaverage_LR32k (HCP)",
-    "civet": "<id>/surfaces/*.obj (CIVET)",
-}
+from morpho.io.pipelines.folders import subfolders
+from morpho.io.pipelines.records import Discovery, ScanFiles, SphereOption
+from morpho.io.pipelines.registry import PIPELINES
 
 
 def discover(source: PathLike, layout: str | None = None, sphere: SphereOption = None) -> Discovery:
@@ -29,48 +21,48 @@ def discover(source: PathLike, layout: str | None = None, sphere: SphereOption =
     Parameters
     ----------
     layout
-        "freesurfer", "bids", "hcp" or "civet"; by default it is detected.
+        The name of one of the `PIPELINES`; by default it is detected.
     sphere
-        For CIVET and HCP, the shared sphere: a file, or a dict of files by part. Otherwise the
-        name of another registration: "fsLR" or "msmsulc" (BIDS), "MSMAll" (HCP), or what stands
-        for "sphere.reg" in FreeSurfer's file names.
+        The name of another registration, or a shared sphere as a file or a dict of files by part.
+        Each pipeline says which it takes.
     """
     folder = Path(os.path.abspath(as_path(source)))
-    if layout is not None and layout not in LAYOUTS:
-        raise InputError(f"The layout {layout!r} is unknown. Give one of {', '.join(LAYOUTS)}.")
+    if layout is not None and layout not in PIPELINES:
+        raise InputError(f"The layout {layout!r} is unknown. Give one of {', '.join(PIPELINES)}.")
     if not os.path.isdir(folder):
         cause = "it is a file" if os.path.exists(folder) else "there is no such folder"
         raise InputError(f"{source}: {cause}. Give the folder that holds the subjects' folders.")
-    present = _layouts_in(folder, [layout] if layout else list(LAYOUTS))
+    present = _layouts_in(folder, [layout] if layout else list(PIPELINES))
     if len(present) > 1:
         raise InputError(
             f"{source} holds scans of several layouts ({', '.join(present)}). Name the one to take."
         )
     if not present:
         raise InputError(_nothing_found(folder, layout))
-    found = LAYOUTS[present[0]].find(folder, sphere)
+    found = PIPELINES[present[0]].find(folder, sphere)
     _refuse_repeats(found)
     return found
 
 
 def _layouts_in(folder: Path, names: list[str]) -> list[str]:
-    if own := [name for name in names if LAYOUTS[name].holds_scan(folder)]:
+    if own := [name for name in names if PIPELINES[name].holds_scan(folder)]:
         return own
     inner = [path for path in subfolders(folder) if not path.name.startswith("fsaverage")]
-    return [name for name in names if any(map(LAYOUTS[name].holds_scan, inner))]
+    return [name for name in names if any(map(PIPELINES[name].holds_scan, inner))]
 
 
 def _nothing_found(folder: Path, layout: str | None) -> str:
-    wanted = _EXAMPLES[layout] if layout else ", ".join(_EXAMPLES.values())
+    pipelines = [PIPELINES[layout]] if layout else PIPELINES.values()
+    wanted = ", ".join(f"{each.example} ({each.title})" for each in pipelines)
     message = f"{folder} holds no scans: nothing in it is like {wanted}."
     if not os.access(folder, os.R_OK | os.X_OK):
         return f"{folder} may not be read. Check its permissions."
-    if others := _layouts_in(folder, list(LAYOUTS)):
+    if others := _layouts_in(folder, list(PIPELINES)):
         return f"{message} Its layout is {others[0]}; add it as that."
     nearby = subfolders(folder)[:50]
     nearby += [path for name in ("derivatives", "sourcedata") for path in subfolders(folder / name)]
     nearby += [folder.parent] * (folder.name in ("surf", "anat", "surfaces", "T1w"))
-    if hints := [str(path) for path in nearby if _layouts_in(path, list(LAYOUTS))]:
+    if hints := [str(path) for path in nearby if _layouts_in(path, list(PIPELINES))]:
         return f"{message} Try {' or '.join(hints[:4])}."
     return f"{message} Give the folder that holds the subjects' folders."
 

@@ -7,9 +7,8 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from morpho.errors import InputError
-from morpho.io.files import PathLike, as_path
-
-SphereOption = PathLike | Mapping[str, PathLike] | None
+from morpho.io.files import as_path
+from morpho.io.pipelines.records import SphereOption
 
 
 def names_in(folder: Path) -> list[str]:

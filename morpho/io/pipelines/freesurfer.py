@@ -7,9 +7,7 @@ import re
 from pathlib import Path
 
 from morpho.errors import InputError
-from morpho.io.formats.freesurfer import lacks_geometry
 from morpho.io.pipelines.folders import (
-    SphereOption,
     first_file,
     missing,
     names_in,
@@ -17,8 +15,7 @@ from morpho.io.pipelines.folders import (
     subfolders,
     why_empty,
 )
-from morpho.io.pipelines.records import Discovery, ScanFiles
-from morpho.io.surfaces import conformed_volume, link_target
+from morpho.io.pipelines.records import Discovery, Pipeline, ScanFiles, SphereOption
 
 _HEMISPHERES = {"left": "lh", "right": "rh"}
 _TEMPLATES = re.compile(r"fsaverage.*|[lr]h\.EC_average|cvs_avg35.*|V1_average")
@@ -109,6 +106,8 @@ def _scan(folder: Path, registration: str) -> ScanFiles:
 
 def _surface(surf: Path, side: str, kind: str, notes: list[str]) -> Path | None:
     """A surface, or the target of its link where a copy has broken that."""
+    from morpho.io.surfaces import link_target
+
     path, target = surf / f"{side}.{kind}", None
     try:
         if path.stat().st_size > _LINK_BYTES:
@@ -131,6 +130,9 @@ def _surface(surf: Path, side: str, kind: str, notes: list[str]) -> Path | None:
 
 def _place(folder: Path, files: dict[str, Path], notes: list[str]) -> bool:
     """Find a geometry for surfaces without a footer. Tell whether scanner RAS is known."""
+    from morpho.io.formats.freesurfer import lacks_geometry
+    from morpho.io.surfaces import conformed_volume
+
     surfaces = [path for role, path in files.items() if role.endswith(("/white", "/pial"))]
     bare = [path for path in surfaces if lacks_geometry(path)]
     if not bare:
@@ -145,3 +147,14 @@ def _place(folder: Path, files: dict[str, Path], notes: list[str]) -> bool:
             "as stored and talairach.xfm is not used"
         )
     return donor is not None
+
+
+FREESURFER = Pipeline(
+    name="freesurfer",
+    title="FreeSurfer",
+    example="<id>/surf/lh.white",
+    coordinates="tkRAS",
+    holds_scan=holds_scan,
+    find=find,
+    spheres="another name than sphere.reg",
+)

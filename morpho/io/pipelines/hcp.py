@@ -8,7 +8,6 @@ from pathlib import Path
 
 from morpho.errors import InputError
 from morpho.io.pipelines.folders import (
-    SphereOption,
     first_file,
     given_spheres,
     missing,
@@ -17,7 +16,7 @@ from morpho.io.pipelines.folders import (
     subfolders,
     why_empty,
 )
-from morpho.io.pipelines.records import Discovery, ScanFiles
+from morpho.io.pipelines.records import Discovery, Pipeline, ScanFiles, SphereOption
 
 _MESH = "fsaverage_LR32k"
 _HEMISPHERES = {"left": "L", "right": "R"}
@@ -98,3 +97,14 @@ def _scan(folder: Path, stem: str, variant: str, shared: dict[str, Path]) -> Sca
         notes=(*notes, *one_sided(files)),
         layout="hcp",
     )
+
+
+HCP = Pipeline(
+    name="hcp",
+    title="HCP",
+    example="<id>/T1w/fsaverage_LR32k",
+    coordinates="scanner",
+    holds_scan=holds_scan,
+    find=find,
+    spheres="MSMAll, or the sphere's files",
+)

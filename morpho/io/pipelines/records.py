@@ -1,11 +1,54 @@
-"""What discovery finds in a folder, and what loading a scan gives."""
+"""What a pipeline declares, what is found in its folder, and what loading a scan gives."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING, Literal
 
-from morpho.arrays import Bools, Floats, Ints
+from morpho.io.files import PathLike
+
+if TYPE_CHECKING:
+    from morpho.arrays import Bools, Floats, Ints
+
+SphereOption = PathLike | Mapping[str, PathLike] | None
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    """A surface pipeline, as far as reading its output goes.
+
+    Attributes
+    ----------
+    name
+        What ``layout`` calls it.
+    title
+        What its users call it.
+    example
+        A typical file, as a path from the folder that is added.
+    coordinates
+        What its surfaces are stored in. "scanner" is taken as it is, whatever metadata remain in
+        the files; "tkRAS" is moved by FreeSurfer's volume geometry; "stereotaxic" is moved back by
+        the inverse of the scan's affine.
+    holds_scan
+        Whether a folder is one subject's, or holds scans' files itself. It lists names only.
+    find
+        The scans of such a folder, or of a folder of them, given the user's ``sphere``.
+    spheres
+        What ``sphere`` may be, for the help; "" if there is no choice.
+    read_part
+        Reads one part of a scan, where that is not a white, a pial and a sphere file.
+    """
+
+    name: str
+    title: str
+    example: str
+    coordinates: Literal["scanner", "tkRAS", "stereotaxic"]
+    holds_scan: Callable[[Path], bool]
+    find: Callable[[Path, SphereOption], Discovery]
+    spheres: str = ""
+    read_part: Callable[[ScanFiles, str], PartData] | None = None
 
 
 @dataclass(frozen=True)

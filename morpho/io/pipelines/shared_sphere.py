@@ -4,17 +4,41 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
+from pathlib import Path
 
 import numpy as np
 
 from morpho.arrays import Floats, Ints
 from morpho.errors import InputError
+from morpho.io.files import about
+from morpho.io.pipelines.meshes import same_triangles
+from morpho.io.surfaces import read_mesh
+from morpho.mesh.basics import signed_volumes
 from morpho.mesh.icosphere import icosphere
 
 _NOT_ICOSAHEDRAL = (
     "its triangles are not those of a subdivided icosahedron, so no sphere can be rebuilt from "
     "them. Give the mesh's sphere as sphere=."
 )
+
+
+def shared_sphere(path: Path, surface_path: Path, surface: Floats, faces: Ints) -> Floats:
+    """The sphere in `path`, mirrored in x where that gives it the surface's handedness.
+
+    If `path` is the surface's own file, the sphere is rebuilt from its triangles.
+    """
+    outward = faces if signed_volumes(surface, faces).sum() > 0 else faces[:, ::-1]
+    with about(path):
+        if path == surface_path:
+            return rebuild_sphere(outward)
+        sphere, sphere_faces = read_mesh(path, to_scanner=False)
+    if len(sphere) != len(surface) or not same_triangles(faces, sphere_faces):
+        raise InputError(
+            f"{path.name} ({len(sphere):,} vertices) is not the mesh of {surface_path.name} "
+            f"({len(surface):,}), or not in its vertex order. Give the pipeline's own sphere, or "
+            "none."
+        )
+    return sphere if signed_volumes(sphere, outward).sum() > 0 else sphere * [-1, 1, 1]
 
 
 def rebuild_sphere(faces: Ints) -> Floats:
