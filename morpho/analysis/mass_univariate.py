@@ -24,7 +24,6 @@ from morpho.schema.connection import Archive
 from morpho.schema.keys import digest
 from morpho.schema.ledger import Row
 from morpho.schema.spaces import space_item
-from morpho.stats.corrections import RANDOM_FIELD, RESAMPLED
 from morpho.stats.inference import Corrected, Field, Inference, analyse, check, correct
 from morpho.stats.tails import toward
 from morpho_store import Item
@@ -47,9 +46,9 @@ def map_result(
     if hypothesis.averaged:
         reader, groups = subject_means(reader, sample), by_subject(sample)
     if reader.support.kind == "scalar":  # one point has no clusters, and needs no correction
-        resampled = inference.correction in RESAMPLED
+        resampled = inference.method.resampled
         inference = replace(inference, correction="permutation" if resampled else "none")
-    on_sphere = run.definition.smoothness == "kernel" and inference.correction in RANDOM_FIELD
+    on_sphere = run.definition.smoothness == "kernel" and inference.method.random_field
     if on_sphere:
         inference = replace(inference, fwhm=_kernel_width(run, measure))
     data = [(name, values) for name, values in sample.roster().items() if _is_data(run, name)]

@@ -14,12 +14,11 @@ from morpho.harmonics.kernel import kernel_fwhm
 from morpho.plotting.style import TIE
 from morpho.report.blocks import Table, grouped, joined, table
 from morpho.report.cohort import Block
-from morpho.report.figures.paint import CORRECTIONS
 from morpho.report.measures import definitions
 from morpho.report.results import Answer
 from morpho.result_data.composite import Comparison, Correlation
 from morpho.result_data.maps import Result
-from morpho.stats.corrections import RANDOM_FIELD, RESAMPLED
+from morpho.stats.corrections import CORRECTIONS
 
 
 def designs(answers: Sequence[Answer]) -> list[Block]:
@@ -28,17 +27,17 @@ def designs(answers: Sequence[Answer]) -> list[Block]:
     blocks = []
     for name, members in grouped(keys):
         it = answers[members[0]]._meta["definition"]
-        correction = it["correction"]
+        correction = CORRECTIONS[it["correction"]]
         rows = {"formula": it["formula"], "contrast": it["contrast"], "tail": it["tail"]}
         rows |= {
             "selection": " and ".join(it["conditions"]),
-            "correction": CORRECTIONS.get(correction, correction),
+            "correction": correction.label,
         }
-        if correction in RESAMPLED:
+        if correction.resampled:
             rows["permutations"] = f"{it['permutations']:,} (seed {it['seed']})"
-        if "cluster" in correction:
+        if correction.clusters:
             rows["clusters formed at"] = f"uncorrected p < {it['cluster_threshold']:g}"
-        if correction in RANDOM_FIELD:
+        if correction.random_field:
             width = it["smoothness"]
             rows["smoothness"] = f"from the {width}" if isinstance(width, str) else f"{width:g} mm"
         if it["blocks"]:

@@ -14,13 +14,13 @@ from morpho.arrays import Floats, Ints, Matrix
 from morpho.errors import DesignError, InputError
 from morpho.runtime.resources import Resources
 from morpho.runtime.threads import running
-from morpho.stats import corrections
-from morpho.stats.corrections import CORRECTIONS, RANDOM_FIELD, RESAMPLED, Corrected
+from morpho.stats.adjustment import Corrected, apply
+from morpho.stats.corrections import CORRECTIONS, Correction
 from morpho.stats.domain import Domain
 from morpho.stats.field import Field
 from morpho.stats.fitting import fit_field
 from morpho.stats.models.base import Model, Resampler
-from morpho.stats.permutation import PermutationTest, enhancers
+from morpho.stats.permutation import PermutationTest
 from morpho.stats.random_field import ROUGHNESS
 from morpho.stats.relabelling import Plan
 from morpho.stats.streaming import Stream
@@ -36,8 +36,7 @@ class Inference:
     Parameters
     ----------
     correction
-        By permutation: "permutation" (peak height), "cluster" (extent), "cluster-mass" or "tfce".
-        By random field theory: "rft" (peak height) or "rft-cluster". Or "fdr", or "none".
+        One of `CORRECTIONS`, by name.
     permutations
         Random relabellings. If no more than this exist, all are used and p is exact.
     tail
@@ -63,7 +62,7 @@ class Inference:
 
     def __post_init__(self) -> None:
         check_tail(self.tail)
-        if self.correction not in CORRECTIONS:
+        if self.correction not in list(CORRECTIONS):
             self._refuse("correction", f"one of {', '.join(map(repr, CORRECTIONS))}")
         for name, least in [("permutations", 1), ("seed", 0)]:
             value = getattr(self, name)
@@ -86,17 +85,21 @@ class Inference:
                 "whole_blocks is set, but there are no blocks; say which scans form one."
             )
 
+    @property
+    def method(self) -> Correction:
+        return CORRECTIONS[self.correction]
+
     def _refuse(self, name: str, needed: str) -> None:
         raise InputError(f"{name} is {getattr(self, name)!r}; give {needed}.")
 
     def settings(self) -> dict[str, Any]:
         """The choices that affect this correction's results, as plain JSON values."""
         chosen: dict[str, Any] = {"correction": self.correction, "tail": self.tail}
-        if "cluster" in self.correction:
+        if self.method.clusters:
             chosen["cluster_threshold"] = float(self.cluster_threshold)
-        if self.correction in RANDOM_FIELD and self.fwhm is not None:
+        if self.method.random_field and self.fwhm is not None:
             chosen["fwhm"] = float(self.fwhm)
-        if self.correction in RESAMPLED:
+        if self.method.resampled:
             chosen |= {"permutations": self.permutations, "seed": self.seed}
         if self.blocks is not None:
             digest = hashlib.sha256(self.blocks.astype("<i8").tobytes()).hexdigest()
@@ -123,13 +126,13 @@ def _resampler(model: Model, inference: Inference) -> Resampler | None:
         raise InputError(
             f"blocks has {len(inference.blocks)} entries for {model.n_scans} scans; give one each."
         )
-    if inference.whole_blocks and inference.correction not in (*RESAMPLED, "none"):
+    if inference.whole_blocks and inference.method.corrects and not inference.method.resampled:
         raise DesignError(
             f"The correction {inference.correction!r} treats scans as independent, but "
             "whole_blocks says that those of one block are not, so its p-values would be too "
             "small. Correct by permutation, or replace the blocks by a random intercept."
         )
-    if inference.correction not in RESAMPLED:
+    if not inference.method.resampled:
         return None
     return model.resampler(
         Plan(inference.permutations, inference.seed, inference.blocks, inference.whole_blocks)
@@ -155,7 +158,7 @@ def analyse(
             )
     with running(Resources()):
         resampler, stream = _resampler(model, inference), Stream(measures, model.footprint)
-        smooth = inference.correction in RANDOM_FIELD
+        smooth = inference.method.random_field
         field, residuals = fit_field(model, stream, inference.tail, smooth and not inference.fwhm)
         field = replace(field, notes={"settings": inference.settings(), "tail_df": model.tail_df})
         if resampler is not None:
@@ -174,11 +177,11 @@ def _with_null(
     null: Floats
     if not field.n_tested:
         evidence, null = field.stat, np.zeros(relabellings.count)
-    elif inference.correction == "permutation":
+    elif inference.method.function is None:
         evidence, null = test.peaks()
     else:
         threshold = resampler.threshold(inference.cluster_threshold / count_tails(field.kind, tail))
-        evidence, null = test.maps(*enhancers(inference.correction, domain, tail, threshold))
+        evidence, null = test.maps(*inference.method(domain, tail, threshold))
     notes = {
         "scheme": relabellings.name,
         "procedure": resampler.procedure,
@@ -205,7 +208,7 @@ def _with_resels(
         extent = measure_region(domain, tested)
         fwhm = (extent / resels[-1]) ** (1 / domain.dimension) * roughness**0.5
     evidence = None
-    if inference.correction == "rft-cluster":
+    if inference.method.clusters:
         labels = find_clusters(field.stat, field.p < inference.cluster_threshold, domain)
         evidence = np.where(labels > 0, np.bincount(labels, shares)[labels], np.nan)
     notes = field.notes | {"fwhm": None if fwhm is None else float(fwhm)}
@@ -223,4 +226,4 @@ def correct(fields: Sequence[Field], domain: Domain, inference: Inference) -> Co
                 f"and cannot be corrected on {domain.n_points:,} points with "
                 f"{inference.settings()}. Analyse it again."
             )
-    return corrections.apply(fields, domain, inference.settings())
+    return apply(fields, domain, inference.settings())

@@ -128,20 +128,27 @@ class PermutationTest:
         return [chunk for chunk in self._stream.map(block, prepare) if chunk is not None]
 
 
-def enhancers(
-    correction: str, domain: Domain, tail: str, threshold: float
-) -> tuple[Callable[[Floats], Floats], Callable[[Floats], float]]:
-    """The two functions that `PermutationTest.maps` takes, for a cluster correction or TFCE."""
-    from morpho.stats.clusters import cluster_evidence
+# The evidence at each point of a map of heights, and its largest value: for `PermutationTest.maps`.
+Enhancers = tuple[Callable[[Floats], Floats], Callable[[Floats], float]]
+
+
+def threshold_free(domain: Domain, tail: str, threshold: float) -> Enhancers:
     from morpho.stats.tfce import tfce
 
-    if correction == "tfce":
-        enhance = partial(tfce, domain=domain, tail=tail)
-        return enhance, lambda heights: float(enhance(heights).max())
-    options = (domain, tail, threshold, correction == "cluster-mass")
+    enhance = partial(tfce, domain=domain, tail=tail)
+    return enhance, lambda heights: float(enhance(heights).max())
+
+
+def cluster_extent(domain: Domain, tail: str, threshold: float, mass: bool = False) -> Enhancers:
+    from morpho.stats.clusters import cluster_evidence
+
+    options = (domain, tail, threshold, mass)
 
     def spread(heights: Floats) -> Floats:
         points, evidence = cluster_evidence(heights, *options)
         return np.bincount(points, evidence, len(heights)).astype(np.float64)
 
     return spread, lambda heights: float(cluster_evidence(heights, *options)[1].max(initial=0))
+
+
+cluster_mass = partial(cluster_extent, mass=True)

@@ -44,7 +44,7 @@ def run():
             allowed = ["permutation"] if simulate is null.families else ["permutation", "rft"]
             row(name, [rates(simulate, surface, correction)[0] for correction in allowed])
         print("| Correction | Surface | Volume | 11 scales | Best of 11, corrected for one |")
-        for correction in CORRECTIONS[:-1]:
+        for correction in list(CORRECTIONS)[:-1]:
             row(
                 correction,
                 [*one_scale(correction), *rates(null.eleven_scales, surface, correction)],

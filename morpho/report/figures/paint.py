@@ -17,19 +17,11 @@ from morpho.arrays import Bools, Floats
 from morpho.errors import InputError
 from morpho.plotting.style import COOL, DIVERGING, RISING, SEQUENTIAL, WARM, plain, with_units
 from morpho.result_data.sentences import capitalised
+from morpho.stats.corrections import CORRECTIONS
 
 if TYPE_CHECKING:
     from morpho.result_data.maps import Result
 
-CORRECTIONS = {
-    "permutation": "family-wise error by permutation",
-    "cluster": "family-wise error of cluster size, by permutation",
-    "cluster-mass": "family-wise error of cluster mass, by permutation",
-    "tfce": "family-wise error of TFCE, by permutation",
-    "rft": "family-wise error by random field theory",
-    "rft-cluster": "family-wise error of cluster size, by random field theory",
-    "fdr": "false discovery rate",
-}
 _SMALLEST_P = 1e-300
 
 
@@ -94,7 +86,7 @@ def p_name(result: Result) -> str:
 
 def level_text(result: Result, max_p: float) -> str:
     """Such as "corrected p ≤ 0.05 (false discovery rate, two-sided)"."""
-    terms = [CORRECTIONS[result.correction]] if result.correction in CORRECTIONS else []
+    terms = [CORRECTIONS[result.correction].label] if result.correction != "none" else []
     if "cluster" in result.correction:
         terms.append(f"clusters formed at p < {result._meta['definition']['cluster_threshold']:g}")
     if len(result.scales) > 1:
