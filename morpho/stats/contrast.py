@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -20,7 +22,7 @@ from morpho.stats.contrast_margins import (
     names_levels,
     whole_axis,
 )
-from morpho.stats.contrast_wording import MEASURE, column_sentence, f_sentence, t_sentence
+from morpho.stats.contrast_wording import column_claim, f_claim, t_claim
 from morpho.stats.design import Design, null_space
 from morpho.stats.design_factors import Factor
 from morpho.stats.formula_expressions import Expression, listing, not_among, quote
@@ -46,11 +48,22 @@ class Contrast:
     text: str
     variable: str | None
     levels: tuple[str, ...] | None
-    sentence: str = field(repr=False)
+    _sign: int = field(repr=False)
+    _claim: Callable[[str, int, bool], str] = field(repr=False)
+
+    def claims(self, measure: str, signed: bool = False) -> tuple[str, ...]:
+        """What a positive and a negative t mean, or a large F, as clauses.
+
+        A ``signed`` measure is "more negative" rather than "smaller": a smaller rate of change
+        would read as a slower one.
+        """
+        signs = (self._sign, -self._sign) if self.kind == "t" else (1,)
+        return tuple(self._claim(measure, sign, signed) for sign in signs)
 
     def describe(self, measure: str) -> str:
         """One sentence that says what a positive t, or a large F, means."""
-        return self.sentence.replace(MEASURE, measure)
+        values = "Positive" if self.kind == "t" else "Large"
+        return f"{values} values mean that {self.claims(measure)[0]}."
 
 
 @dataclass(frozen=True)
@@ -76,13 +89,14 @@ def parse_contrast(design: Design, text: str) -> Contrast:
         _require_within_subjects(design, effect)
     first = effects[0]
     if len(matrix) > 1:
-        sentence = f_sentence(design, [effect.source for effect in effects])
+        claim = partial(f_claim, design, [effect.source for effect in effects])
     elif isinstance(first.source, str):
-        sentence = column_sentence(first.source, first.sign)
+        claim = partial(column_claim, first.source)
     else:
-        sentence = t_sentence(design, first.source, first.sign)
+        claim = partial(t_claim, design, first.source)
     variable, levels = _plotted(design, first)
-    return Contrast(matrix, "F" if len(matrix) > 1 else "t", spelled, variable, levels, sentence)
+    kind: Literal["t", "F"] = "F" if len(matrix) > 1 else "t"
+    return Contrast(matrix, kind, spelled, variable, levels, first.sign, claim)
 
 
 def _split(text: str, separator: str) -> list[str]:

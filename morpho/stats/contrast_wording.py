@@ -1,4 +1,4 @@
-"""The sentence that says what a contrast's values mean."""
+"""What a contrast's values claim, in words, for either sign."""
 
 from __future__ import annotations
 
@@ -9,45 +9,44 @@ from morpho.stats.contrast_margins import Axis, interacting, is_linear, names_le
 from morpho.stats.design import Design
 from morpho.stats.design_factors import Factor
 
-MEASURE = "\0"  # stands for the measure's name; braces could be part of a level's
-
 
 def joined(words: list[str]) -> str:
     """``a, b and c``."""
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
-def t_sentence(design: Design, axes: list[Axis], sign: int) -> str:
-    """What a positive value means, for one comparison on each axis."""
+def t_claim(design: Design, axes: list[Axis], measure: str, sign: int, signed: bool) -> str:
+    """What a value of this sign means, for one comparison on each axis."""
     slopes = [_subject(design, axis.factor) for axis in axes if axis.weights is None]
     sides = [_sides(design, axis) for axis in axes if axis.weights is not None]
     differences = [(high, low) for high, low in sides if low]
     greater = "greater" if sign > 0 else "smaller"
+    more = "more positive" if sign > 0 else "more negative"
     if len(slopes) + len(differences) > 1:
-        quantity = MEASURE
+        quantity = measure
         if slopes:
-            quantity = f"the slope of {MEASURE} on {slopes.pop(0)}"
+            quantity = f"the slope of {measure} on {slopes.pop(0)}"
         last = differences.pop(0) if differences else None
         for high, low in differences:
             quantity = f"the difference in {quantity} ({high} minus {low})"
         final = None if last else slopes.pop()
         for slope in slopes:
             quantity = f"the change with {slope} of {quantity}"
-        more = "more positive" if sign > 0 else "more negative"
         claim = f"{quantity} is {more} " + (
             f"in {last[0]} than in {last[1]}" if last else f"at higher {final}"
         )
     elif slopes:
-        claim = f"{MEASURE} {'increases' if sign > 0 else 'decreases'} with {slopes[0]}"
+        claim = f"{measure} {'increases' if sign > 0 else 'decreases'} with {slopes[0]}"
     elif differences:
-        claim = f"{MEASURE} is {greater} in {differences[0][0]} than in {differences[0][1]}"
+        high, low = differences[0]
+        claim = f"{measure} is {more if signed else greater} in {high} than in {low}"
     else:
-        claim = f"the mean of {MEASURE} is {greater} than zero"
+        claim = f"the mean of {measure} is {greater} than zero"
     within = "".join(f" in {high}" for high, low in sides if not low)
-    return f"Positive values mean that {claim}{within}{_conditions(design, [axes])}."
+    return f"{claim}{within}{_conditions(design, [axes])}"
 
 
-def f_sentence(design: Design, effects: list[list[Axis] | str]) -> str:
+def f_claim(design: Design, effects: list[list[Axis] | str], measure: str, *_: object) -> str:
     """What a large value means, for effects given by their axes or as design columns."""
     names = []
     for effect in effects:
@@ -63,14 +62,14 @@ def f_sentence(design: Design, effects: list[list[Axis] | str]) -> str:
     claims = [f"depends on {' or '.join(filter(None, names))}"] * any(names)
     claims += ["has a mean other than zero"] * (not all(names))
     conditions = _conditions(design, [each for each in effects if not isinstance(each, str)])
-    return f"Large values mean that {MEASURE} {' or '.join(claims)}, in any direction{conditions}."
+    return f"{measure} {' or '.join(claims)}, in any direction{conditions}"
 
 
-def column_sentence(column: str, sign: int) -> str:
-    """What a positive value means for one coefficient, as the design codes it."""
+def column_claim(column: str, measure: str, sign: int, _: bool) -> str:
+    """What a value of this sign means for one coefficient, as the design codes it."""
     return (
-        f"Positive values mean that the coefficient of {column} in the model of {MEASURE} is "
-        f"{'positive' if sign > 0 else 'negative'}, with the other design columns held fixed."
+        f"the coefficient of {column} in the model of {measure} is "
+        f"{'positive' if sign > 0 else 'negative'}, with the other design columns held fixed"
     )
 
 
