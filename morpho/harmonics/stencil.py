@@ -7,13 +7,11 @@ which undoes the sharpening. The data stay real, and the weights are computed on
 
 from __future__ import annotations
 
-from functools import lru_cache, reduce
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import njit, types
-from numba.extending import intrinsic
+from numba import njit
 from scipy.special import i0
 
 from morpho.arrays import Floats, Ints
@@ -21,6 +19,7 @@ from morpho.harmonics.basis import degree_of
 from morpho.harmonics.recent import Recent
 from morpho.harmonics.transforms import angles, real_fft, ring_spectra
 from morpho.runtime.threads import thread_map
+from morpho.runtime.vectors import vector_code
 
 _WIDTH = 10  # nodes each way
 _MARGIN = _WIDTH // 2
@@ -103,38 +102,18 @@ def _sharpened(coefficients: Floats, rings: int) -> Floats:
     return grids
 
 
-def _typed_patch_sum(_: Any, grid: Any, corner: Any, stride: Any, weights: Any) -> Any:
-    """The weighted sum of one patch of a flat grid, given its (2, width) weights.
-
-    Each row of the patch is one vector. numba leaves such short loops scalar, at a third the speed.
-    """
-    if any(array.layout != "C" or array.dtype != types.float64 for array in (grid, weights)):
-        return None
-    index, row = ir.IntType(32), ir.VectorType(ir.DoubleType(), _WIDTH)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def load(argument: int, offset: Any) -> Any:
-            array = context.make_array(signature.args[argument])
-            start = builder.gep(array(context, builder, arguments[argument]).data, [offset])
-            return builder.load(builder.bitcast(start, row.as_pointer()), align=8)
-
-        down, along = load(3, index(0)), load(3, index(_WIDTH))
-        sums, offset = row([0.0] * _WIDTH), arguments[1]
-        for ring in range(_WIDTH):
-            weight = builder.shuffle_vector(
-                down, down, ir.VectorType(index, _WIDTH)([ring] * _WIDTH)
-            )
-            sums = builder.fadd(sums, builder.fmul(weight, load(0, offset)))
-            offset = builder.add(offset, arguments[2])
-        sums = builder.fmul(sums, along)
-        return reduce(
-            builder.fadd, [builder.extract_element(sums, index(i)) for i in range(_WIDTH)]
-        )
-
-    return types.float64(grid, types.int64, types.int64, weights), generate
+@njit
+def _patch_sum(grid: Any, corner: int, stride: int, weights: Any) -> float:
+    """The weighted sum of one patch of a flat grid, given its (2, width) weights."""
+    total = 0.0
+    for ring in range(_WIDTH):
+        for node in range(_WIDTH):
+            total += weights[0, ring] * weights[1, node] * grid[corner + ring * stride + node]
+    return total
 
 
-_patch_sum: Any = intrinsic(_typed_patch_sum)
+if _fast := vector_code("morpho.harmonics.stencil_llvm"):
+    _patch_sum = _fast.patch_sum
 
 
 @njit(cache=True, nogil=True, fastmath=True)

@@ -5,14 +5,32 @@ Each point lowers the squared distances in the ball around it, a tile of voxels 
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numba import njit
 
 from morpho.arrays import Bools, Floats, Ints
 from morpho.errors import InputError
 from morpho.runtime.threads import thread_map
+from morpho.runtime.vectors import vector_code
 from morpho.volume.grid import Grid, checked_points, slabs
-from morpho.volume.simd import LANES, SIDE, lower_tile
+
+SIDE = 4
+LANES = SIDE * SIDE
+
+
+@njit
+def lower_tile(target: Any, start: int, base: Any, y: Any, dy: Any, z: Any, dz: Any) -> None:
+    """Lower the squared distances of a tile. Where `distance_llvm.py` works, that does it."""
+    for j in range(SIDE):
+        for k in range(SIDE):
+            at, to_y, to_z = start + j * SIDE + k, y + np.float32(j) * dy, z + np.float32(k) * dz
+            target[at] = min(target[at], to_y * to_y + to_z * to_z + base)
+
+
+if _fast := vector_code("morpho.volume.distance_llvm"):
+    lower_tile = _fast.lower_tile
 
 
 def nearest_distance(grid: Grid, points: Floats, cap: float = 10.0) -> Floats:

@@ -83,8 +83,8 @@ def test_batches_that_share_a_pass_give_the_same_null():
 
 def test_a_processor_with_narrow_vectors(tmp_path):
     script = (
-        "from morpho.stats.models import block; from tests.stats import test_kernels as tests;"
-        "assert block.WIDTH == 16; tests.test_linear_heights_equal_a_refit((24, 150), [1])"
+        "from morpho.stats.models import tiles; from tests.stats import test_kernels as tests;"
+        "assert tiles.WIDTH == 16; tests.test_linear_heights_equal_a_refit((24, 150), [1])"
     )
     plainest = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     paths = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": os.pathsep.join(sys.path)}

@@ -1,235 +1,66 @@
-"""A block of single-precision numbers that compiled kernels keep in vector registers.
+"""A block of single-precision numbers, `ROWS` relabellings by `WIDTH` points, for compiled kernels.
 
-A block holds `ROWS` relabellings by `WIDTH` points. Inside a kernel it takes + − × ÷, `abs`, `max`,
-`math.sqrt` and `math.copysign`, with other blocks or with numbers. With a few dozen scans, BLAS
-spends longer on packing and storing the products than on making them; here they are made, used and
-reduced in place. LLVM's vectors are portable, and a point's arithmetic is the same at any width.
-
+A block takes + − × ÷, `absolute`, `maximum`, `sqrt` and `copysign`, with blocks or with numbers.
 The functions take `first`, the block's first relabelling. Rows past the end of a batch repeat its
-last one.
+last one. Here a block is an array; where `block_llvm.py` works, that takes their place.
 """
 
 from __future__ import annotations
 
-import math
-import operator
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import config, types
-from numba.core import cgutils
-from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba import njit
 
-from morpho.arrays import Floats
+from morpho.runtime.vectors import vector_code
+from morpho.stats.models.tiles import ROWS, WIDTH
+from morpho.stats.models.tiles import tiled as tiled
 
-_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES  # type: ignore[attr-defined]
-ROWS = 4
-WIDTH = 64 if "+avx512f" in _FEATURES else 16  # a block fills half of the registers
-
-_FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
-_ROW = ir.VectorType(_FLOAT, WIDTH)
-_WHOLE_BLOCK = ir.ArrayType(_ROW, ROWS)
-_FUSED = ("contract",)
-_CACHE_LINE = 64
+absolute, maximum, sqrt, copysign = np.abs, np.maximum, np.sqrt, np.copysign
 
 
-def tiled(columns: Floats) -> Floats:
-    """(n, m) columns as (n_tiles, n, WIDTH) in single precision, padded with zeros."""
-    n, m = columns.shape
-    whole, count = m // WIDTH, -(-m // WIDTH)
-    # A load that straddles two cache lines costs double.
-    spare = np.zeros(count * n * WIDTH + _CACHE_LINE // 4, np.float32)
-    start = -spare.ctypes.data % _CACHE_LINE // 4
-    tiles = spare[start : start + count * n * WIDTH].reshape(count, n, WIDTH)
-    tiles[:whole] = columns[:, : whole * WIDTH].reshape(n, whole, WIDTH).swapaxes(0, 1)
-    tiles[whole:, :, : m % WIDTH] = columns[:, whole * WIDTH :]
-    return tiles
-
-
-class _BlockType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("Block")
-
-
-@register_model(_BlockType)
-class _BlockModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _WHOLE_BLOCK)
-
-
-_BLOCK = _BlockType()
-
-
-def _spread(builder: Any, value: Any) -> Any:
-    one = builder.insert_element(_ROW(None), value, _INDEX(0))
-    return builder.shuffle_vector(one, one, ir.VectorType(_INDEX, WIDTH)(None))
-
-
-def _call(builder: Any, name: str, result: Any, *rows: Any) -> Any:
-    signature = ir.FunctionType(result, [_ROW] * len(rows))
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{WIDTH}f32")
-    return builder.call(function, rows, fastmath=("nnan", "nsz") if result is _FLOAT else ())
-
-
-class _Emitter:
-    """The arguments of one call, and the instructions that reach into them."""
-
-    def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
-        self._context, self._builder = context, builder
-        self._arguments = list(zip(signature.args, values, strict=True))
-
-    def rows(self, argument: int) -> list[Any]:
-        """The rows of a block, or of a number spread over one."""
-        kind, value = self._arguments[argument]
-        if kind == _BLOCK:
-            return [self._builder.extract_value(value, row) for row in range(ROWS)]
-        number = self._context.cast(self._builder, value, kind, types.float32)
-        return [_spread(self._builder, number)] * ROWS
-
-    def index(self, argument: int) -> Any:
-        kind, value = self._arguments[argument]
-        return self._context.cast(self._builder, value, kind, types.intp)
-
-    def length(self, argument: int, axis: int) -> Any:
-        return self._builder.extract_value(self._array(argument).shape, axis)
-
-    def relabellings(self, argument: int, first: int) -> list[Any]:
-        """The block's places along an array's first axis."""
-        builder, start = self._builder, self.index(first)
-        last = builder.sub(self.length(argument, 0), start.type(1))
-        places = [builder.add(start, start.type(row)) for row in range(ROWS)]
-        return [builder.select(builder.icmp_signed("<", at, last), at, last) for at in places]
-
-    def item(self, argument: int, *indices: Any) -> Any:
-        kind, array = self._arguments[argument][0], self._array(argument)
-        return cgutils.get_item_pointer(self._context, self._builder, kind, array, indices)
-
-    def row(self, argument: int, *indices: Any) -> Any:
-        """A pointer to the `WIDTH` numbers along an array's last axis."""
-        start = self.item(argument, *indices, cgutils.intp_t(0))
-        return self._builder.bitcast(start, _ROW.as_pointer())
-
-    def summed(self, tiles: int, tile: int, factor: Callable[[Any, int], Any]) -> Any:
-        """The block of sums over scans of a tile's row times ``factor(scan, block's row)``."""
-        builder = self._builder
-        sums = [cgutils.alloca_once_value(builder, _ROW(None)) for _ in range(ROWS)]
-        with cgutils.for_range(builder, self.length(tiles, 1)) as scans:
-            values = builder.load(self.row(tiles, self.index(tile), scans.index), align=4)
-            for row, total in enumerate(sums):
-                term = builder.fmul(values, factor(scans.index, row), flags=_FUSED)
-                builder.store(builder.fadd(builder.load(total), term, flags=_FUSED), total)
-        return cgutils.pack_array(builder, [builder.load(total) for total in sums])
-
-    def _array(self, argument: int) -> Any:
-        kind, value = self._arguments[argument]
-        return self._context.make_array(kind)(self._context, self._builder, value)
-
-
-def _packed(*arrays: Any) -> bool:
-    return all(each.layout == "C" and each.dtype == types.float32 for each in arrays)
-
-
-def _weighted(_: Any, tiles: Any, tile: Any, weights: Any, first: Any, column: Any) -> Any:
+@njit
+def weighted(tiles: Any, tile: int, weights: Any, first: int, column: int) -> Any:
     """``weights[first:, column] @ tiles[tile]``, for weights shaped (batch, k, n_scans)."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        code = _Emitter(context, builder, signature, values)
-        places = code.relabellings(2, 3)
-
-        def weight(scan: Any, row: int) -> Any:
-            return _spread(builder, builder.load(code.item(2, places[row], code.index(4), scan)))
-
-        return code.summed(0, 1, weight)
-
-    return (_BLOCK(tiles, tile, weights, first, column), emit) if _packed(tiles, weights) else None
+    block = filled(0)
+    for row in range(ROWS):
+        np.dot(weights[min(first + row, len(weights) - 1), column], tiles[tile], block[row])
+    return block
 
 
-def _rematched(_: Any, tiles: Any, others: Any, tile: Any, orders: Any, first: Any) -> Any:
+@njit
+def rematched(tiles: Any, others: Any, tile: int, orders: Any, first: int) -> Any:
     """Sums over scans of ``tiles[tile] * others[tile][order]``, for the rows of `orders`."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        code = _Emitter(context, builder, signature, values)
-        places = code.relabellings(3, 4)
-
-        def partner(scan: Any, row: int) -> Any:
-            other = builder.load(code.item(3, places[row], scan))
-            return builder.load(code.row(1, code.index(2), other), align=4)
-
-        return code.summed(0, 2, partner)
-
-    return (_BLOCK(tiles, others, tile, orders, first), emit) if _packed(tiles, others) else None
+    block = filled(0)
+    for row in range(ROWS):
+        for scan, other in enumerate(orders[min(first + row, len(orders) - 1)]):
+            for point in range(WIDTH):
+                block[row, point] += tiles[tile, scan, point] * others[tile, other, point]
+    return block
 
 
-def _filled(_: Any, number: Any) -> Any:
+@njit
+def filled(number: Any) -> Any:
     """A block of one number."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return cgutils.pack_array(builder, _Emitter(context, builder, signature, values).rows(0))
-
-    return _BLOCK(number), emit
+    return np.full((ROWS, WIDTH), number, np.float32)
 
 
-def _store(_: Any, block: Any, maps: Any, first: Any, tile: Any) -> Any:
+@njit
+def store(block: Any, maps: Any, first: int, tile: int) -> None:
     """``maps[first:, tile] = block``, for maps shaped (batch, n_tiles, WIDTH)."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        code = _Emitter(context, builder, signature, values)
-        for place, row in zip(code.relabellings(1, 2), code.rows(0), strict=True):
-            builder.store(row, code.row(1, place, code.index(3)), align=4)
-
-    return (types.void(block, maps, first, tile), emit) if _packed(maps) else None
+    for row in range(min(ROWS, len(maps) - first)):
+        for point in range(WIDTH):
+            maps[first + row, tile, point] = block[row, point]
 
 
-def _raise_maxima(_: Any, block: Any, maxima: Any, first: Any) -> Any:
+@njit
+def raise_maxima(block: Any, maxima: Any, first: int) -> None:
     """Raise ``maxima[first:]`` to the largest number in each of the block's rows."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        code = _Emitter(context, builder, signature, values)
-        for place, row in zip(code.relabellings(1, 2), code.rows(0), strict=True):
-            slot, largest = (code.item(1, place), _call(builder, "vector.reduce.fmax", _FLOAT, row))
-            builder.store(_larger(builder, largest, builder.load(slot)), slot)
-
-    return (types.void(block, maxima, first), emit) if _packed(maxima) else None
+    for row in range(min(ROWS, len(maxima) - first)):
+        maxima[first + row] = max(maxima[first + row], block[row].max())
 
 
-weighted: Any = intrinsic(_weighted)
-rematched: Any = intrinsic(_rematched)
-filled: Any = intrinsic(_filled)
-store: Any = intrinsic(_store)
-raise_maxima: Any = intrinsic(_raise_maxima)
-
-
-def _larger(builder: Any, a: Any, b: Any) -> Any:
-    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
-
-
-def _elementwise(function: Any, operands: int, instruction: Callable[..., Any]) -> None:
-    """Teach numba a function whose first operand is a block, and any second a block or a number."""
-
-    def unary(a: Any) -> Any:
-        return _BLOCK if a == _BLOCK else None
-
-    def binary(a: Any, b: Any) -> Any:
-        return unary(a) if b == _BLOCK or isinstance(b, types.Number) else None
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        code = _Emitter(context, builder, signature, values)
-        rows = zip(*map(code.rows, range(operands)), strict=True)
-        return cgutils.pack_array(builder, [instruction(builder, *each) for each in rows])
-
-    type_callable(function)(lambda _: unary if operands == 1 else binary)
-    for second in [()] if operands == 1 else [(_BlockType,), (types.Number,)]:
-        lower_builtin(function, _BlockType, *second)(emit)
-
-
-_elementwise(operator.add, 2, lambda builder, a, b: builder.fadd(a, b, flags=_FUSED))
-_elementwise(operator.sub, 2, lambda builder, a, b: builder.fsub(a, b, flags=_FUSED))
-_elementwise(operator.mul, 2, lambda builder, a, b: builder.fmul(a, b, flags=_FUSED))
-_elementwise(operator.truediv, 2, lambda builder, a, b: builder.fdiv(a, b))
-_elementwise(max, 2, _larger)
-_elementwise(abs, 1, lambda builder, a: _call(builder, "fabs", _ROW, a))
-_elementwise(math.sqrt, 1, lambda builder, a: _call(builder, "sqrt", _ROW, a))
-_elementwise(math.copysign, 2, lambda builder, a, b: _call(builder, "copysign", _ROW, a, b))
+if _fast := vector_code("morpho.stats.models.block_llvm"):
+    weighted, rematched, filled = _fast.weighted, _fast.rematched, _fast.filled
+    store, raise_maxima = _fast.store, _fast.raise_maxima
+    absolute, maximum, sqrt, copysign = _fast.absolute, _fast.maximum, _fast.sqrt, _fast.copysign

@@ -8,14 +8,24 @@ is |a|² / (1 − |b|²). It orders points as |t| and F do, and needs no square 
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
 from numba import njit
 
 from morpho.arrays import Floats, Ints
-from morpho.stats.models.block import ROWS, WIDTH, filled, raise_maxima, rematched, store, weighted
+from morpho.stats.models.block import (
+    absolute,
+    copysign,
+    filled,
+    maximum,
+    raise_maxima,
+    rematched,
+    sqrt,
+    store,
+    weighted,
+)
+from morpho.stats.models.tiles import ROWS, WIDTH
 
 _WHOLE = np.float32(1 - 1e-6)  # a residual's squared length, rounded down
 _LEAST = np.float32(1e-7)
@@ -29,7 +39,7 @@ def _remainder(tiles: Floats, tile: int, weights: Floats, first: int, rank: int)
     for column in range(rank, weights.shape[1]):
         b = weighted(tiles, tile, weights, first, column)
         left = left - b * b
-    return max(left, _LEAST)
+    return maximum(left, _LEAST)
 
 
 @njit(cache=True, nogil=True, inline="always")
@@ -42,19 +52,19 @@ def _tested(tiles: Floats, tile: int, weights: Floats, first: int, rank: int) ->
     for column in range(1, rank):
         a = weighted(tiles, tile, weights, first, column)
         total = total + a * a
-    return math.sqrt(total)
+    return sqrt(total)
 
 
 @njit(cache=True, nogil=True, inline="always")
 def _squared(a: Any, left: Any, direction: int) -> Any:
     """Squared partial correlations, negative where their sign is not that of `direction`."""
-    return a * (a if direction == 0 else abs(a) * direction) / left
+    return a * (a if direction == 0 else absolute(a) * direction) / left
 
 
 @njit(cache=True, nogil=True, inline="always")
 def _heights(a: Any, left: Any, df_ratio: float, slack: float) -> Any:
-    r = abs(a) / math.sqrt(left) + slack
-    return math.copysign(r * math.sqrt(df_ratio) / math.sqrt(max(filled(1) - r * r, 1e-20)), a)
+    r = absolute(a) / sqrt(left) + slack
+    return copysign(r * sqrt(df_ratio) / sqrt(maximum(filled(1) - r * r, 1e-20)), a)
 
 
 @njit(cache=True, nogil=True)
@@ -79,7 +89,9 @@ def linear_heights(
         for first in range(0, len(weights), ROWS):
             left = _remainder(tiles, tile, weights, first, rank)
             a = _tested(tiles, tile, weights, first, rank)
-            store(_heights(a if signed else abs(a), left, df_ratio, slack), heights, first, tile)
+            store(
+                _heights(a if signed else absolute(a), left, df_ratio, slack), heights, first, tile
+            )
     return heights.reshape(len(weights), -1)
 
 

@@ -8,22 +8,18 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import njit, types
 from numba.extending import intrinsic
 
 SIDE = 4
-LANES = SIDE * SIDE
+LANES = SIDE * SIDE  # as in distance.py
 
 
 def _lower_tile(
     _typing: Any, target: Any, start: Any, base: Any, y: Any, step_y: Any, z: Any, step_z: Any
 ) -> Any:
-    """Lower the squared distances of a tile, in compiled code. Bounds are not checked.
-
-    For each j and k below SIDE, the float32 ``target[start + j * SIDE + k]`` becomes at most
-    ``base + (y + j * step_y)**2 + (z + k * step_z)**2``.
-    """
     floats = types.float32[::1]
 
     def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
@@ -51,3 +47,14 @@ def _lower_tile(
 
 # numba's cache of a caller does not notice edits here: delete __pycache__ after making one.
 lower_tile: Any = intrinsic(_lower_tile)
+
+
+@njit(cache=True)
+def _exercise(target: Any, one: Any) -> None:
+    lower_tile(target, 0, one, one, one, one, one + one)
+
+
+def works() -> bool:
+    target, (j, k) = np.full(LANES, 30, np.float32), np.divmod(np.arange(LANES), SIDE)
+    _exercise(target, np.float32(1))
+    return np.array_equal(target, np.minimum(1 + (1 + j) ** 2 + (1 + 2 * k) ** 2, 30))
