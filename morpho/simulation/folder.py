@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import json
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from nibabel import freesurfer
@@ -15,7 +16,7 @@ from morpho.errors import InputError
 from morpho.runtime.progress import track
 
 if TYPE_CHECKING:
-    from morpho.simulation.simulator import SimulatedScan, Simulation
+    import pandas as pd
 
 _MANIFEST = "simulation.json"
 _WRITER = "morpho.Simulation"
@@ -29,32 +30,23 @@ _SCAN_FILES = (
     "mri/transforms/talairach.xfm",
     "base-tps",
 )
-_README = """\
-These data are simulated. No person was scanned: each scan is one anatomy, deformed at random.
-
-In the group {one.affected!r}, within {one.radius:g} mm of ({x:.1f}, {y:.1f}, {z:.1f}) in MNI305,
-these effects are planted: thinning by {one.thinning:g} mm, atrophy of {one.atrophy:g} mm a year,
-and a relative change in area of {one.expansion:g}.
-
-participants.tsv has the covariates. simulation.json has the settings that make the data again.
-"""
 
 
-def write_folder(simulation: Simulation, folder: Path) -> Path:
-    """Write every scan, a README and the table, and return the table's path."""
-    table, (x, y, z) = simulation.table, simulation.place
+def write_folder(
+    folder: Path, scans: Iterable[Any], table: pd.DataFrame, settings: dict[str, Any], readme: str
+) -> Path:
+    """Write simulated scans, a README and the table, and return the table's path."""
     names = table["subject"]
     if "visit" in table:  # FreeSurfer knows a visit by the name of its cross-sectional run
         table["visit"] = table["subject"] + "_" + table["visit"]
         names = table["visit"] + ".long." + table["subject"]
     owned = sorted({*names, *table["subject"]})
-    manifest = {"writer": _WRITER, "settings": simulation._settings(), "folders": owned}
+    manifest = {"writer": _WRITER, "settings": settings, "folders": owned}
     try:
         _clear(folder, owned)
         (folder / _MANIFEST).write_text(json.dumps(manifest, indent=1), encoding="utf-8")
-        readme = _README.format(one=simulation, x=x, y=y, z=z)
         (folder / "README").write_text(readme, encoding="utf-8")
-        scans = track(simulation.scans(), "Simulating scans", len(names))
+        scans = track(scans, "Simulating scans", len(names))
         for name, scan in zip(names, scans, strict=True):
             _write_scan(scan, folder / name)
             if scan.visit:
@@ -98,7 +90,7 @@ def _earlier_folders(folder: Path) -> set[str] | None:
     return None
 
 
-def _write_scan(scan: SimulatedScan, folder: Path) -> None:
+def _write_scan(scan: Any, folder: Path) -> None:
     for name in ("surf", "label", "mri/transforms"):
         (folder / name).mkdir(parents=True, exist_ok=True)
     # In a conformed volume, tkRAS is scanner RAS less the volume's centre.

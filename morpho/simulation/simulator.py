@@ -26,6 +26,15 @@ from morpho.surface import Surface
 _INFERIOR_FRONTAL = {"left": (-50.0, 22.0, 12.0), "right": (50.0, 22.0, 12.0)}
 _THINNEST = 0.2  # mm; no effect or chance thins the cortex further
 _SCORE_PER_MM = 15.0  # points lost with each mm of planted thinning
+_README = """\
+These data are simulated. No person was scanned: each scan is one anatomy, deformed at random.
+
+In the group {one.affected!r}, within {one.radius:g} mm of ({0:.1f}, {1:.1f}, {2:.1f}) in MNI305,
+these effects are planted: thinning by {one.thinning:g} mm, atrophy of {one.atrophy:g} mm a year,
+and a relative change in area of {one.expansion:g}.
+
+participants.tsv has the covariates. simulation.json has the settings that make the data again.
+"""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -214,7 +223,8 @@ class Simulation:
 
         The folder must be new, empty, or one that a simulation wrote, whose scans are replaced.
         """
-        return write_folder(self, Path(folder))
+        readme = _README.format(*self.place, one=self)
+        return write_folder(Path(folder), self.scans(), self.table, self._settings(), readme)
 
     def _settings(self) -> dict[str, Any]:
         return {setting.name: getattr(self, setting.name) for setting in fields(self)}
