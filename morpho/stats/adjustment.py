@@ -56,6 +56,9 @@ def apply(fields: Sequence[Field], domain: Domain, settings: Settings) -> Correc
     warnings = [*filter(None, [correction.warning]), *warnings]
     if (df := fields[0].notes["tail_df"]) and correction.corrects and not correction.resampled:
         method += f" The z map was referred to a t of equal kurtosis ({df:.0f} degrees of freedom)."
+    ratio = min(field.notes.get("tail_ratio", 1) for field in fields)
+    if ratio < 0.995 and correction.corrects and not correction.resampled:
+        method += f" For the scans' own variances, the degrees of freedom were cut to {ratio:.0%}."
     if not any(field.n_tested for field in fields):
         warnings = ["No point could be tested: all are constant, missing or fitted exactly."]
     elif settings.get("whole_blocks"):
@@ -81,8 +84,13 @@ def _by_permutation(fields: Sequence[Field], settings: Settings) -> list[Floats]
     nulls = [_present(field.null) for field in fields]
     if len({len(null) for null in nulls}) > 1:
         raise InputError("The scales have different relabellings; analyse all with one model.")
-    null = np.max(nulls, axis=0)
-    return [permutation_p(_present(field.evidence), null) for field in fields]
+    largest = [np.max(nulls, axis=0)]
+    if fields[0].wild_null is not None:
+        largest.append(np.max([_present(field.wild_null) for field in fields], axis=0))
+    return [
+        np.max([permutation_p(_present(field.evidence), null) for null in largest], axis=0)
+        for field in fields
+    ]
 
 
 def by_peak_theory(fields: Sequence[Field], settings: Settings) -> list[Floats]:
@@ -134,17 +142,28 @@ def unchanged(fields: Sequence[Field], settings: Settings) -> list[Floats]:
 
 
 def _tail_p(field: Field, settings: Settings) -> Floats:
-    """The uncorrected p, made accurate in the far tail, where an approximate z gives too little."""
+    """The uncorrected p, made accurate in the far tail, where an approximation gives too little."""
+    if field.notes.get("tail_ratio", 1) < 1:
+        df, rows = _far_df(field), field.df_numerator
+        # Wald's statistic is scaled to an F by its degrees of freedom; for one row the scale is 1.
+        stat = field.stat * df / (df + rows - 1) * (field.df + rows - 1) / field.df
+        tails = count_tails(field.kind, settings["tail"])
+        return tails * upper_tail(toward(stat, settings["tail"]), field.kind, df, rows)
     if not (df := field.notes["tail_df"]):
         return field.p
     t = toward(field.stat, settings["tail"]) * np.sqrt(df / (df - 2))
     return count_tails("t", settings["tail"]) * upper_tail(t, "t", df)
 
 
+def _far_df(field: Field) -> float | Floats:
+    """A robust test's degrees of freedom at the scans' own variances, not at equal ones."""
+    return field.df * field.notes.get("tail_ratio", 1)
+
+
 def _theory(field: Field) -> RandomField:
     return RandomField(
         "t" if field.notes["tail_df"] else field.kind,
-        field.notes["tail_df"] or float(np.nanmedian(field.df)),
+        field.notes["tail_df"] or float(np.nanmedian(_far_df(field))),
         tuple(_present(field.resels)),
         field.n_tested,
         field.df_numerator,
@@ -182,15 +201,19 @@ def _method(fields: Sequence[Field], domain: Domain, settings: Settings) -> str:
     return text
 
 
+def _drawn(notes: Mapping[str, Any], null: Floats, settings: Settings) -> str:
+    if notes["exhaustive"]:
+        return f"all {len(null) + 1:,} distinct {notes['scheme']} ({notes['procedure']})"
+    return f"{len(null):,} random {notes['scheme']} ({notes['procedure']}, seed {settings['seed']})"
+
+
 def _explain_permutation(fields: Sequence[Field], domain: Domain, settings: Settings) -> Account:
     notes = fields[0].notes
     null = np.max([_present(field.null) for field in fields], axis=0)
     used = len(null) + notes["exhaustive"]
-    drawn = (
-        f"all {used:,} distinct {notes['scheme']} ({notes['procedure']})"
-        if notes["exhaustive"]
-        else f"{used:,} random {notes['scheme']} ({notes['procedure']}, seed {settings['seed']})"
-    )
+    drawn = _drawn(notes, null, settings)
+    if (wild := fields[0].wild_null) is not None:
+        drawn += f" and in {_drawn(notes['wild'], wild, settings)}, taking the larger p"
     method = (
         f"Family-wise error was controlled over {_scope(fields, domain, settings)} by the largest "
         f"{_method(fields, domain, settings)} in {drawn}."

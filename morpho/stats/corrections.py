@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from pkgutil import resolve_name
 from typing import Any, Literal
 
+VARIANCES = ("auto", "equal", "unequal")  # what a test may assume of the scans' variances
+COVERAGE = 0.9  # the least share of the scans on which a point is tested, by default
+
 
 @dataclass(frozen=True)
 class Correction:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from morpho.arrays import Bools, Floats
+from morpho.arrays import Bools, Floats, Ints
 
 _NOT_ARRAYS = ("kind", "df_numerator", "directions", "notes")
 
@@ -24,15 +24,22 @@ class Field:
     p
         Uncorrected, in the tail that was asked for.
     df
-        The residual degrees of freedom: by point for a mixed model, and infinite for z.
+        The residual degrees of freedom: by point for a mixed model or where scans lack points,
+        and infinite for z.
+    n
+        How many scans have a value at each point; None if all have all.
     directions
         The length of the vector, for Hotelling's test; otherwise 1.
     evidence
         What the correction ranks: a point's height, its TFCE, or its cluster's size or mass.
     null
         The largest evidence under each relabelling other than the observed one.
+    wild_null
+        The same under the wild bootstrap, where a finding must pass that too.
     resels
         The search region's intrinsic volumes in units of the FWHM, from dimension 0 up.
+    check_statistics, check_scans
+        The `Survey` of the variances: its statistics, and its variances and shares as two rows.
     notes
         Plain facts on how the field was made.
     """
@@ -50,6 +57,10 @@ class Field:
     evidence: Floats | None = None
     null: Floats | None = None
     resels: Floats | None = None
+    n: Ints | None = None
+    wild_null: Floats | None = None
+    check_statistics: Floats | None = None
+    check_scans: Floats | None = None
     notes: dict[str, Any] = default(default_factory=dict)
 
     def __repr__(self) -> str:

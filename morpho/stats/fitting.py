@@ -6,77 +6,75 @@ import numpy as np
 
 from morpho.arrays import Floats
 from morpho.runtime.progress import track
+from morpho.stats.corrections import COVERAGE
 from morpho.stats.field import Field
+from morpho.stats.gaps import Subsets, enough, present_in
 from morpho.stats.models.base import Model, squares
-from morpho.stats.streaming import Stream, columns
+from morpho.stats.streaming import Stream, columns, precision, varies
 from morpho.stats.tails import count_tails, toward, upper_tail
 
 _MOST_RESIDUALS = 128  # maps kept for smoothness; more would add memory and no useful precision
 
 
 def fit_field(
-    model: Model, stream: Stream, tail: str, keep_residuals: bool
+    model: Model, stream: Stream, tail: str, keep_residuals: bool, coverage: float = COVERAGE
 ) -> tuple[Field, Floats | None]:
-    """The uncorrected field, and if asked its (n_points, k) residuals, each row of length 1."""
+    """The uncorrected field, and if asked its (n_points, k) residuals, each row of length 1.
+
+    A point is fitted on the scans that have it, if they make up the share `coverage`.
+    """
     maps = {
         name: np.full(stream.n_points, np.nan)
-        for name in ("stat", "effect", "se", "effect_size", "p")
+        for name in ("stat", "effect", "se", "effect_size", "p", "df")
     }
-    df = np.full(stream.n_points, np.nan) if model.df_varies else None
-    converged = np.zeros(stream.n_points, bool) if model.df_varies else None
+    counts = np.full(stream.n_points, stream.n_scans, np.int32)
+    converged = np.full(stream.n_points, -1, np.int8)  # stays -1 unless the fit is iterative
     sketch = _Sketch(model, stream.n_points) if keep_residuals else None
+    subsets = Subsets(model)
 
     def fit_chunk(points: slice, raw: list[np.ndarray]) -> None:
-        usable = np.logical_and.reduce([_varies(values) for values in raw])
+        usable = np.logical_and.reduce([varies(values) for values in raw])
+        if not (present := present_in(raw)).all():
+            counts[points] = present.sum(axis=0)
+            usable &= enough(counts[points], stream.n_scans, coverage)
         if not usable.any():
             return
+        complete = (counts[points][usable] == stream.n_scans).all()
         measures = [columns(values, usable) for values in raw]
-        floors = [_precision(a) ** 2 * squares(b) for a, b in zip(raw, measures, strict=True)]
-        fit = model.fit(measures, floors, keep_residuals)
+        sizes = measures if complete else [np.where(np.isfinite(v), v, 0) for v in measures]
+        floors = [precision(a) ** 2 * squares(b) for a, b in zip(raw, sizes, strict=True)]
+        fit = (model.fit if complete else subsets.fit)(measures, floors, keep_residuals)
         tested = np.isfinite(fit.stat)
         where = points.start + np.flatnonzero(usable)[tested]
         for name in ("stat", "effect", "se", "effect_size"):
             maps[name][where] = getattr(fit, name)[tested]
-        if df is not None and converged is not None:
-            assert fit.df is not None
-            assert fit.converged is not None
-            df[where], converged[where] = fit.df[tested], fit.converged[tested]
+        maps["df"][where] = model.df if fit.df is None else fit.df[tested]
+        if fit.converged is not None:
+            converged[where] = fit.converged[tested]
         maps["p"][where] = count_tails(model.kind, tail) * upper_tail(
-            toward(fit.stat[tested], tail),
-            model.kind,
-            model.df if df is None else df[where],
-            model.df_numerator,
+            toward(fit.stat[tested], tail), model.kind, maps["df"][where], model.df_numerator
         )
         if sketch is not None:
             sketch.add(where, [columns(residuals, tested) for residuals in fit.residuals])
 
     for block in track(stream.blocks, "Fitting the model", len(stream.blocks)):
         list(stream.map(block, fit_chunk))
+    gaps = counts < stream.n_scans
+    by_point = model.df_varies or np.isfinite(maps["stat"][gaps]).any()
     field = Field(
         maps["stat"],
         maps["effect"],
         maps["se"],
         maps["effect_size"],
         maps["p"],
-        df=model.df if df is None else df,
+        df=maps["df"] if by_point else model.df,
         df_numerator=model.df_numerator,
         kind=model.kind,
-        converged=converged,
+        converged=converged > 0 if converged.max() >= 0 else None,
         directions=model.directions,
+        n=counts if gaps.any() else None,
     )
     return field, None if sketch is None else sketch.rows
-
-
-def _precision(values: np.ndarray) -> float:
-    """The relative difference below which two stored values may differ by rounding alone."""
-    return 2.5e-7 if values.dtype == np.float32 else 1e-13
-
-
-def _varies(values: np.ndarray) -> np.ndarray:
-    low, high = values.min(axis=0).astype(np.float64), values.max(axis=0).astype(np.float64)
-    finite = np.isfinite(low) & np.isfinite(high)
-    low[~finite] = high[~finite] = 0
-    return high - low > _precision(values) * np.maximum(-low, high)
 
 
 class _Sketch:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
@@ -15,18 +16,29 @@ from morpho.errors import DesignError, InputError
 from morpho.runtime.resources import Resources
 from morpho.runtime.threads import running
 from morpho.stats.adjustment import Corrected, apply
-from morpho.stats.corrections import CORRECTIONS, Correction
+from morpho.stats.corrections import CORRECTIONS, COVERAGE, VARIANCES, Correction
 from morpho.stats.domain import Domain
 from morpho.stats.field import Field
 from morpho.stats.fitting import fit_field
+from morpho.stats.gaps import Filling, on_common_df
 from morpho.stats.models.base import Model, Resampler
 from morpho.stats.permutation import PermutationTest
 from morpho.stats.random_field import ROUGHNESS
 from morpho.stats.relabelling import Plan
 from morpho.stats.streaming import Stream
 from morpho.stats.tails import check_tail, count_tails
+from morpho.stats.variance import Survey, Verdict, judge, survey
 
-__all__ = ["CORRECTIONS", "Corrected", "Field", "Inference", "analyse", "check", "correct"]
+__all__ = [
+    "CORRECTIONS",
+    "Corrected",
+    "Field",
+    "Inference",
+    "analyse",
+    "check",
+    "correct",
+    "verdict",
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +61,11 @@ class Inference:
         ...or blocks are exchanged as units, among those of equal size.
     fwhm
         A fixed smoothness in mm for random field theory, in place of the residuals' own.
+    variance
+        "unequal" uses the model's robust form, "equal" its plain one, and "auto" the plain one if
+        the map passes the check of variances. None is "equal" without that check.
+    coverage
+        The least share of the scans that must have a value at a point for it to be tested.
     """
 
     correction: str = "permutation"
@@ -59,6 +76,8 @@ class Inference:
     blocks: Ints | None = None
     whole_blocks: bool = False
     fwhm: float | None = None
+    variance: str | None = None
+    coverage: float = COVERAGE
 
     def __post_init__(self) -> None:
         check_tail(self.tail)
@@ -73,6 +92,10 @@ class Inference:
             self._refuse("cluster_threshold", "a p-value between 0 and 0.5, such as 0.001")
         if self.fwhm is not None and not _between(self.fwhm, 0, np.inf):
             self._refuse("fwhm", "a positive width in mm, or None to estimate it")
+        if self.variance is not None and self.variance not in VARIANCES:
+            self._refuse("variance", f"one of {', '.join(map(repr, VARIANCES))}")
+        if isinstance(self.coverage, bool) or not _between(self.coverage, 0.5 - 1e-12, 1 + 1e-12):
+            self._refuse("coverage", "a share of the scans from 0.5 to 1")
         if self.blocks is not None:
             blocks = np.array(self.blocks)
             if blocks.ndim != 1 or blocks.dtype.kind not in "iub":
@@ -89,6 +112,10 @@ class Inference:
     def method(self) -> Correction:
         return CORRECTIONS[self.correction]
 
+    @property
+    def plan(self) -> Plan:
+        return Plan(self.permutations, self.seed, self.blocks, self.whole_blocks)
+
     def _refuse(self, name: str, needed: str) -> None:
         raise InputError(f"{name} is {getattr(self, name)!r}; give {needed}.")
 
@@ -104,6 +131,10 @@ class Inference:
         if self.blocks is not None:
             digest = hashlib.sha256(self.blocks.astype("<i8").tobytes()).hexdigest()
             chosen |= {"blocks": digest[:16], "whole_blocks": bool(self.whole_blocks)}
+        if self.variance is not None:
+            chosen["variance"] = self.variance
+        if self.coverage != COVERAGE:
+            chosen["coverage"] = float(self.coverage)
         return chosen
 
 
@@ -114,6 +145,8 @@ def _between(value: Any, low: float, high: float) -> bool:
 def check(model: Model, inference: Inference) -> None:
     """Raise now what `analyse` would raise about this model and inference, before any long work."""
     _resampler(model, inference)
+    if inference.variance == "unequal":
+        _resampler(model.robust(np.ones(model.n_scans)), inference)
 
 
 def _resampler(model: Model, inference: Inference) -> Resampler | None:
@@ -134,9 +167,7 @@ def _resampler(model: Model, inference: Inference) -> Resampler | None:
         )
     if not inference.method.resampled:
         return None
-    return model.resampler(
-        Plan(inference.permutations, inference.seed, inference.blocks, inference.whole_blocks)
-    )
+    return model.resampler(inference.plan)
 
 
 def analyse(
@@ -145,7 +176,8 @@ def analyse(
     """Fit and test one scale. Every scale gets the same relabellings.
 
     `data` is (n_scans, n_points), or a list of such matrices if the model takes several measures.
-    Points that are constant, not finite in some scan, or fitted exactly are left untested.
+    A point is tested on the scans whose values there are finite. It is left untested if they are
+    too few, or if it is constant or fitted exactly.
     """
     measures = list(data) if isinstance(data, Sequence) else [data]
     model = model.for_measures(len(measures))
@@ -157,37 +189,88 @@ def analyse(
                 "and a column for each point."
             )
     with running(Resources()):
+        model, found, notes = _chosen(model, measures, inference)
         resampler, stream = _resampler(model, inference), Stream(measures, model.footprint)
         smooth = inference.method.random_field
-        field, residuals = fit_field(model, stream, inference.tail, smooth and not inference.fwhm)
-        field = replace(field, notes={"settings": inference.settings(), "tail_df": model.tail_df})
+        field, residuals = fit_field(
+            model, stream, inference.tail, smooth and not inference.fwhm, inference.coverage
+        )
+        notes |= {"settings": inference.settings(), "tail_df": model.tail_df}
+        field = replace(field, notes=notes | {"tail_ratio": model.tail_ratio()})
+        if found is not None:
+            scans = np.array([found.variances, found.shares])
+            field = replace(field, check_statistics=found.statistics, check_scans=scans)
         if resampler is not None:
-            return _with_null(field, resampler, stream, domain, inference)
+            return _with_null(field, model, resampler, stream, domain, inference)
         if smooth:
             return _with_resels(field, residuals, model.roughness, domain, inference)
         return field
 
 
+def _chosen(
+    model: Model, measures: Sequence[Matrix], inference: Inference
+) -> tuple[Model, Survey | None, dict[str, Any]]:
+    """The plain or the robust model, the evidence on the variances, and notes on the choice."""
+    if inference.variance is None:
+        return model, None, {"robust": False}
+    stream = Stream(measures, model.footprint)
+    found, variances = survey(model, stream, inference.plan, inference.coverage)
+    failed = found is not None and judge([found]).cause is not None
+    if inference.variance == "unequal":
+        return model.robust(variances), found, {"robust": True}
+    if inference.variance == "auto" and failed:
+        with suppress(DesignError):  # the result warns that the plain test was kept
+            robust = model.robust(variances)
+            _resampler(robust, inference)
+            return robust, found, {"robust": True}
+    return model, found, {"robust": False}
+
+
+def verdict(fields: Sequence[Field]) -> Verdict | None:
+    """The check of variances over all these scales; None if none of them was checked."""
+    surveys = [
+        Survey(field.check_statistics, *field.check_scans)
+        for field in fields
+        if field.check_statistics is not None and field.check_scans is not None
+    ]
+    return judge(surveys) if surveys else None
+
+
 def _with_null(
-    field: Field, resampler: Resampler, stream: Stream, domain: Domain, inference: Inference
+    field: Field,
+    model: Model,
+    resampler: Resampler,
+    stream: Stream,
+    domain: Domain,
+    inference: Inference,
 ) -> Field:
-    relabellings, tail = resampler.relabellings, inference.tail
-    test = PermutationTest(resampler, stream, field.stat, tail)
-    evidence: Floats
-    null: Floats
-    if not field.n_tested:
-        evidence, null = field.stat, np.zeros(relabellings.count)
-    elif inference.method.function is None:
-        evidence, null = test.peaks()
-    else:
+    tail, stat = inference.tail, field.stat
+    gaps = field.n is not None and np.ndim(field.df) > 0
+    if gaps and not model.df_varies:
+        stat = on_common_df(stat, field.df, model)
+
+    def run(resampler: Resampler) -> tuple[Floats, Floats]:
+        if not field.n_tested:
+            return stat, np.zeros(resampler.relabellings.count)
+        resampler = Filling(model, resampler, inference.plan) if gaps else resampler
+        test = PermutationTest(resampler, stream, stat, tail)
+        if inference.method.function is None:
+            return test.peaks()
         threshold = resampler.threshold(inference.cluster_threshold / count_tails(field.kind, tail))
-        evidence, null = test.maps(*inference.method(domain, tail, threshold))
-    notes = {
-        "scheme": relabellings.name,
-        "procedure": resampler.procedure,
-        "exhaustive": relabellings.exhaustive,
-    }
-    return replace(field, evidence=evidence, null=null, notes=field.notes | notes)
+        return test.maps(*inference.method(domain, tail, threshold))
+
+    def described(resampler: Resampler) -> dict[str, Any]:
+        return {
+            "scheme": resampler.relabellings.name,
+            "procedure": resampler.procedure,
+            "exhaustive": resampler.relabellings.exhaustive,
+        }
+
+    evidence, null = run(resampler)
+    field = replace(field, evidence=evidence, null=null, notes=field.notes | described(resampler))
+    if (wild := model.wild_bootstrap(inference.plan)) is None:
+        return field
+    return replace(field, wild_null=run(wild)[1], notes=field.notes | {"wild": described(wild)})
 
 
 def _with_resels(
@@ -226,4 +309,9 @@ def correct(fields: Sequence[Field], domain: Domain, inference: Inference) -> Co
                 f"and cannot be corrected on {domain.n_points:,} points with "
                 f"{inference.settings()}. Analyse it again."
             )
+    if len({field.notes.get("robust") for field in fields}) > 1:
+        raise InputError(
+            "Some of the scales passed the check of variances and others failed it. Analyse all "
+            "with variance='equal', and if their joint `verdict` fails, all with 'unequal'."
+        )
     return apply(fields, domain, inference.settings())

@@ -12,6 +12,7 @@ from morpho.arrays import Floats, Ints
 from morpho.errors import DesignError
 
 BATCH = 64  # part of what a seed means: changing it changes every Monte Carlo p
+_SMALL_BLOCK = 5  # scans: blocks of up to this mean size are people or families, not sites
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,15 @@ class Plan:
     seed: int
     blocks: Ints | None = None
     whole_blocks: bool = False
+
+    def units(self, n_scans: int) -> Ints:
+        """(n_scans,) numbers from 0 of what is independent: small or whole blocks, else scans."""
+        if self.blocks is not None:
+            blocks = _number(self.blocks)
+            size = n_scans / (blocks.max() + 1)
+            if self.whole_blocks or size <= min(_SMALL_BLOCK, blocks.max() + 1):
+                return blocks
+        return np.arange(n_scans)
 
 
 class Relabellings(ABC):

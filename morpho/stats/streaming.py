@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from morpho.arrays import Matrix
+from morpho.arrays import Bools, Ints, Matrix
 from morpho.runtime.resources import memory
 from morpho.runtime.threads import thread_map
 
@@ -40,6 +40,17 @@ class Stream:
 
         return thread_map(run, _cut(block.start, block.stop, self._chunk))
 
+    def take(self, points: Ints) -> list[np.ndarray]:
+        """(n_scans, len(points)) values of each measure, at a few sorted points."""
+
+        def inside(measure: Matrix, block: slice) -> np.ndarray:
+            chosen = points[(points >= block.start) & (points < block.stop)]
+            return np.asarray(measure[:, block])[:, chosen - block.start]
+
+        return [
+            np.hstack([inside(each, block) for block in self.blocks]) for each in self._measures
+        ]
+
 
 def _cut(start: int, stop: int, width: int) -> list[slice]:
     return [slice(first, min(first + width, stop)) for first in range(start, stop, width)]
@@ -48,3 +59,17 @@ def _cut(start: int, stop: int, width: int) -> list[slice]:
 def columns(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """The chosen columns, in double precision and C order."""
     return np.ascontiguousarray(values if chosen.all() else values[:, chosen], np.float64)
+
+
+def precision(values: np.ndarray) -> float:
+    """The relative difference below which two stored values may differ by rounding alone."""
+    return 2.5e-7 if values.dtype == np.float32 else 1e-13
+
+
+def varies(values: np.ndarray) -> Bools:
+    """(m,) whether the finite values of each column differ by more than rounding."""
+    low, high = values.min(axis=0).astype(np.float64), values.max(axis=0).astype(np.float64)
+    if (gaps := ~(np.isfinite(low) & np.isfinite(high))).any():
+        part = np.ma.masked_invalid(values[:, gaps].astype(np.float64))
+        low[gaps], high[gaps] = part.min(axis=0).filled(0), part.max(axis=0).filled(0)
+    return high - low > precision(values) * np.maximum(-low, high)

@@ -5,7 +5,7 @@ real effects, and age differs between the groups, so a test that mishandles them
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import stats
@@ -31,6 +31,10 @@ class Region:
     domain: Domain
     kernel: np.ndarray  # (sources, n_points): turns white noise into the region's noise
 
+    @cached_property
+    def deviations(self):
+        return np.linalg.norm(self.kernel, axis=0)
+
     def noise(self, rng, rows=N_SCANS):
         return rng.standard_normal((rows, len(self.kernel)), np.float32) @ self.kernel
 
@@ -54,6 +58,16 @@ def surface(level=3):
     mask = np.r_[points[:, 0] < 0.7, points[:, 0] > -0.7]
     domain = Domain.mesh(vertices, np.vstack([faces, faces + len(points)]), mask)
     return _region(domain, vertices, 2.5 * edge, 6 * edge)
+
+
+@cache
+def hemisphere(level=3):
+    """The first of those spheres."""
+    points, faces = icosphere(level)
+    edge = 50 * 1.2 / 2**level
+    return _region(
+        Domain.mesh(50 * points, faces, points[:, 0] < 0.7), 50 * points, 2.5 * edge, 6 * edge
+    )
 
 
 @cache

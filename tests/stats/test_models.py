@@ -99,7 +99,7 @@ def test_untestable_designs_are_refused(matrix, contrast, message):
 
 def test_points_without_noise_are_masked():
     values = np.tile(VALUES[0], 2).astype(np.float32)
-    values[:, 0], values[3, 1], values[4, 2], values[:, 3] = 2.5, np.nan, np.inf, 0.1 * AGE
+    values[:, 0], values[3:, 1], values[4:, 2], values[:, 3] = 2.5, np.nan, np.inf, 0.1 * AGE
     values[:, 4] = np.where(LEVELS == 1, np.float32(0.3), np.nextafter(np.float32(0.3), 1))
     field = fit(LinearModel(MATRIX, [[0, 1, 0, 0]]), values)
     for each in (field.stat, field.effect, field.se, field.effect_size, field.p):

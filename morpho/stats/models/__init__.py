@@ -4,6 +4,7 @@ from morpho.stats.models.base import Model
 from morpho.stats.models.correlation import (
     CorrelationDifferenceModel,
     CorrelationModel,
+    ScoreCorrelationModel,
     partial_correlation,
 )
 from morpho.stats.models.hotelling import HotellingModel
@@ -17,5 +18,6 @@ __all__ = [
     "LinearModel",
     "MixedModel",
     "Model",
+    "ScoreCorrelationModel",
     "partial_correlation",
 ]

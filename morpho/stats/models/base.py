@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from morpho.arrays import Bools, Floats
-from morpho.errors import InputError
+from morpho.arrays import Bools, Floats, Ints
+from morpho.errors import DesignError, InputError
 from morpho.stats.relabelling import Plan, Relabellings
 from morpho.stats.tails import critical_value, toward
 
@@ -32,6 +32,28 @@ class Fit:
     converged: Bools | None = None
 
 
+@dataclass(frozen=True)
+class Spread:
+    """What the check of variances needs to know of a model's units: scans, or subjects.
+
+    Attributes
+    ----------
+    residuals : (n_units, m)
+        Of one variance at each point, if the model is right. Points with a NaN are ignored.
+    share : (n_units,), or (n_units, m) where it differs by point
+        Each unit's part in the variance of the tested effect.
+    sides : (n_units, q)
+        Columns along which the variance must not change either, such as the tested ones.
+    scans : (n_units,)
+        A row of the data for each unit.
+    """
+
+    residuals: Floats
+    share: Floats
+    sides: Floats
+    scans: Ints
+
+
 class Model(ABC):
     """A test that is made at every point, on `n_measures` values per scan.
 
@@ -41,9 +63,12 @@ class Model(ABC):
     n_scans: int
     kind: str  # "t", "F" or "z"
     df: float
+    basis: Floats  # (n_scans, p) orthonormal: the fixed effects
+    subjects: Any = None  # (n_scans,) codes, where the model ties one subject's scans together
     df_numerator: int = 1
     n_measures: int = 1
-    df_varies: bool = False  # the fit is iterative, and gives df and convergence by point
+    df_varies: bool = False  # the fit gives df by point
+    own_statistic: bool = False  # the resampler ranks another statistic than the fit's
     directions: int = (
         1  # the dimension of a vector over whose directions the statistic is a maximum
     )
@@ -73,6 +98,30 @@ class Model(ABC):
     @abstractmethod
     def resampler(self, plan: Plan) -> Resampler:
         """The model's permutation test, or a `DesignError` if the plan's blocks allow none."""
+
+    def wild_bootstrap(self, plan: Plan) -> Resampler | None:
+        """A second test of the same statistic, where a finding must pass both."""
+        return None
+
+    def on_scans(self, rows: Ints) -> Model:
+        """The same test on some of the scans, or a `DesignError` if they cannot bear it."""
+        raise DesignError(f"{type(self).__name__} needs a value in every scan.")
+
+    def spread(self, measures: Sequence[Floats]) -> Spread | None:
+        """The residuals for the check of variances; None if the test assumes nothing of them."""
+        return None
+
+    def robust(self, variances: Floats) -> Model:
+        """The same test without the assumption of equal variances, or a `DesignError`.
+
+        `variances` (n_scans,) holds relative variances over the whole map, at the rows that
+        `spread` names, and 1 elsewhere.
+        """
+        raise DesignError("This model has no form that allows for unequal variances.")
+
+    def tail_ratio(self) -> float:
+        """The factor by which the df must shrink for the far tail of p to be accurate."""
+        return 1.0
 
 
 class Resampler(ABC):
@@ -115,6 +164,29 @@ class Resampler(ABC):
         return value**0.5 if model.kind == "F" else value
 
 
+class Delegating(Resampler):
+    """Another resampler, for a subclass to change what it is given."""
+
+    def __init__(self, model: Model, inner: Resampler) -> None:
+        super().__init__(model, inner.relabellings)
+        self._inner, self.procedure = inner, inner.procedure
+
+    def draw(self, batch: int) -> Any:
+        return self._inner.draw(batch)
+
+    def draw_together(self, batches: range) -> list[Any]:
+        return self._inner.draw_together(batches)
+
+    def heights(self, prepared: Any, drawn: Any) -> Floats:
+        return self._inner.heights(prepared, drawn)
+
+    def maxima(self, prepared: Any, drawn: Any, tail: str) -> Floats:
+        return self._inner.maxima(prepared, drawn, tail)
+
+    def threshold(self, p: float) -> float:
+        return self._inner.threshold(p)
+
+
 def height_of(correlation: Floats, df_ratio: float) -> Floats:
     """Heights for partial correlations, with slack; `df_ratio` is df over the numerator's df."""
     size = np.abs(correlation) + SLACK
@@ -142,3 +214,24 @@ def unit_residuals(values: Floats, basis: Floats) -> Floats:
     residuals = residuals_of(values, basis)
     residuals /= np.sqrt(squares(residuals))
     return residuals
+
+
+def whiten(
+    residuals: Sequence[Floats],
+    estimates: Floats | None = None,
+    floors: Sequence[Floats] | None = None,
+) -> tuple[list[Floats], Floats]:
+    """Gram–Schmidt across k (n, m) residuals at each point, with (k, m) estimates carried along."""
+    white: list[Floats] = []
+    zeros = np.zeros((len(residuals), residuals[0].shape[1]))
+    estimates = (zeros if estimates is None else estimates).copy()
+    for index, (column, floor) in enumerate(zip(residuals, floors or zeros, strict=True)):
+        floor = np.maximum(floor, 1e-12 * squares(column))
+        for earlier, done in enumerate(white):
+            overlap = np.einsum("ij,ij->j", column, done)
+            column = column - overlap * done
+            estimates[index] -= overlap * estimates[earlier]
+        length = np.sqrt(above(squares(column), floor))
+        white.append(column / length)
+        estimates[index] /= length
+    return white, estimates

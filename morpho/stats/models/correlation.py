@@ -14,13 +14,17 @@ from morpho.stats.models.base import (
     Fit,
     Model,
     Resampler,
+    Spread,
     above,
     height_of,
     residuals_of,
     squares,
     unit_residuals,
 )
+from morpho.stats.models.linear import LinearModel
 from morpho.stats.models.partition import checked_matrix, moving_span, require_df, span
+from morpho.stats.models.robust_correlation import RobustCorrelation, RobustDifference
+from morpho.stats.models.sandwich import inflation, spread_of
 from morpho.stats.relabelling import Plan, Shuffles, untestable
 from morpho.stats.tails import DIRECTIONS, toward
 
@@ -42,6 +46,15 @@ def _imperfect(correlation: Floats) -> Floats:
     return np.where(np.abs(correlation) < _NEARLY_ONE, correlation, np.nan)
 
 
+class ScoreCorrelationModel(LinearModel):
+    """A linear model whose effect is the partial correlation r with its one tested column."""
+
+    def fit(self, measures: Sequence[Floats], floors: Sequence[Floats], smoothness: bool) -> Fit:
+        fit = super().fit(measures, floors, smoothness)
+        r = partial_correlation(fit.stat, self.df)
+        return replace(fit, effect=r, se=np.sqrt((1 - r**2) / self.df), effect_size=r)
+
+
 class CorrelationModel(Model):
     """The correlation across scans of two measures, given an intercept and `nuisance` (n, p).
 
@@ -53,6 +66,7 @@ class CorrelationModel(Model):
     roughness = 2.0  # both measures vary from point to point
 
     def __init__(self, nuisance: Floats) -> None:
+        self._nuisance = checked_matrix(nuisance)
         self.basis = span(_with_intercept(nuisance))
         self.n_scans, rank = self.basis.shape
         require_df(self.n_scans - rank - 1, 1, self.n_scans)
@@ -68,6 +82,22 @@ class CorrelationModel(Model):
 
     def resampler(self, plan: Plan) -> Resampler:
         return _Rematching(self, plan)
+
+    def on_scans(self, rows: Ints) -> Model:
+        return CorrelationModel(self._nuisance[rows])
+
+    def spread(self, measures: Sequence[Floats]) -> Spread:
+        first, second = (unit_residuals(values, self.basis) for values in measures)
+        factors = inflation(self.basis)
+        scans = np.flatnonzero(factors)
+        left = (first - np.einsum("ij,ij->j", first, second) * second)[scans]
+        # Both are scaled by their leverage, which would otherwise tie their sizes together.
+        shares = second[scans] ** 2 * factors[scans, None]
+        freedom = np.maximum(1 - shares, 1e-6) / factors[scans, None]
+        return Spread(left / np.sqrt(freedom), shares, np.empty((len(scans), 0)), scans)
+
+    def robust(self, variances: Floats) -> Model:
+        return RobustCorrelation(self, variances)
 
 
 class _Rematching(Resampler):
@@ -151,8 +181,9 @@ class CorrelationDifferenceModel(Model):
     df = np.inf
 
     def __init__(self, nuisance: Floats, score: Floats, in_first_group: Bools) -> None:
-        nuisance = _with_intercept(nuisance)
         score, first = np.asarray(score, np.float64), np.asarray(in_first_group, bool)
+        self._given = checked_matrix(nuisance), score, first
+        nuisance = _with_intercept(nuisance)
         self.n_scans = len(nuisance)
         if not score.shape == first.shape == (self.n_scans,) or not np.isfinite(score).all():
             raise DesignError(
@@ -163,8 +194,10 @@ class CorrelationDifferenceModel(Model):
             _Group(np.flatnonzero(members), nuisance, score, name)
             for members, name in [(first, "first"), (~first, "second")]
         ]
+        self._slopes = self._as_slopes()
+        self.basis = self._slopes.basis
         variances = np.array([1 / (group.df - 2) for group in self.groups])
-        self.spread = float(variances.sum() ** 0.5)
+        self.deviation = float(variances.sum() ** 0.5)
         # Fisher's z has a fourth cumulant of about 2 variance³; t has a kurtosis of 6 / (df − 4).
         self.tail_df = float(4 + 3 * variances.sum() ** 2 / (variances**3).sum())
 
@@ -180,10 +213,43 @@ class CorrelationDifferenceModel(Model):
             variances.append((1 - r * r) ** 2 / (group.df - 2))
         first, second = correlations
         q = np.arctanh(first) - np.arctanh(second)
-        return Fit(q / self.spread, first - second, np.sqrt(sum(variances)), q, [noise])
+        return Fit(q / self.deviation, first - second, np.sqrt(sum(variances)), q, [noise])
 
     def resampler(self, plan: Plan) -> Resampler:
         return _Regrouping(self, plan)
+
+    def on_scans(self, rows: Ints) -> Model:
+        nuisance, score, first = self._given
+        return CorrelationDifferenceModel(nuisance[rows], score[rows], first[rows])
+
+    def spread(self, measures: Sequence[Floats]) -> Spread:
+        residuals = residuals_of(measures[0], self.basis)
+        share = np.zeros(self.n_scans)
+        for group in self.groups:  # the groups' own variances may differ
+            residuals[group.rows] /= np.sqrt(squares(residuals[group.rows]) / (group.df - 1))
+            share[group.rows] = group.score**2 / group.df
+        spread = spread_of(residuals, self.basis, 1)
+        return replace(spread, share=share[spread.scans], sides=spread.sides[:, :0])
+
+    def robust(self, variances: Floats) -> Model:
+        return RobustDifference(self, self._slopes, self._standardised, variances)
+
+    def _as_slopes(self) -> LinearModel:
+        """The model in which each group's slope on `_standardised` values is its correlation."""
+        blocks = []
+        for group in self.groups:
+            block = np.zeros((self.n_scans, 1 + group.basis.shape[1]))
+            block[group.rows] = np.c_[group.score * group.df**0.5, group.basis]
+            blocks.append(block)
+        columns = np.eye(sum(block.shape[1] for block in blocks))
+        return LinearModel(np.hstack(blocks), columns[0] - columns[blocks[0].shape[1]])
+
+    def _standardised(self, values: Floats) -> Floats:
+        scaled = np.empty_like(values)
+        for group in self.groups:
+            with np.errstate(invalid="ignore"):
+                scaled[group.rows] = unit_residuals(values[group.rows], group.basis) * group.df**0.5
+        return scaled
 
 
 class _Regrouping(Resampler):
@@ -197,7 +263,7 @@ class _Regrouping(Resampler):
 
     def __init__(self, model: CorrelationDifferenceModel, plan: Plan) -> None:
         self._groups = [(group, *group.uncorrelated()) for group in model.groups]
-        self._spread = model.spread
+        self._deviation = model.deviation
         rows = np.concatenate([group.rows[kept] for group, kept, _, _ in self._groups])
         self._first = (np.arange(len(rows)) < model.groups[0].df).astype(float)[:, None]
         if plan.blocks is not None:
@@ -239,5 +305,5 @@ class _Regrouping(Resampler):
         return correlation_odds(*sums, _NEARLY_ONE)
 
     def _heights_of(self, odds: Floats) -> Floats:
-        z = np.log(odds) / (2 * self._spread)
+        z = np.log(odds) / (2 * self._deviation)
         return z * (1 + 1e-6) + np.copysign(1e-9, z)

@@ -7,10 +7,21 @@ from copy import copy
 
 import numpy as np
 
-from morpho.arrays import Floats
+from morpho.arrays import Floats, Ints
 from morpho.errors import DesignError
-from morpho.stats.models.base import Fit, Model, Resampler, above, height_of, residuals_of, squares
+from morpho.stats.models.base import (
+    Fit,
+    Model,
+    Resampler,
+    Spread,
+    height_of,
+    residuals_of,
+    squares,
+    whiten,
+)
 from morpho.stats.models.partition import Partition, require_df
+from morpho.stats.models.robust import RobustModel
+from morpho.stats.models.sandwich import spread_of
 from morpho.stats.relabelling import Plan
 
 _TILE = 256  # points whose products with one batch of relabellings stay in the cache
@@ -30,6 +41,7 @@ class HotellingModel(Model):
         self.partition = Partition(matrix, contrast)
         self.n_scans, rank = self.partition.tested.shape
         self.df = float(self.partition.df)
+        self.basis = self.partition.basis
         if rank > 1:
             raise DesignError(
                 f"Hotelling's test takes one comparison, but the contrast makes {rank}. Test two "
@@ -48,7 +60,7 @@ class HotellingModel(Model):
         residuals = [residuals_of(values, partition.basis) for values in measures]
         estimates = np.array([partition.tested[:, 0] @ values for values in measures])
         variance = sum(map(squares, residuals)) / partition.df
-        white, white_estimates = _whiten(residuals, estimates, floors)
+        white, white_estimates = whiten(residuals, estimates, floors)
         ratio = squares(white_estimates)  # T² over the residual degrees of freedom
         return Fit(
             stat=ratio * self.df / self.df_numerator,
@@ -61,23 +73,15 @@ class HotellingModel(Model):
     def resampler(self, plan: Plan) -> Resampler:
         return _VectorFreedmanLane(self, plan)
 
+    def on_scans(self, rows: Ints) -> Model:
+        return HotellingModel(*self.partition.on_scans(rows)).for_measures(self.n_measures)
 
-def _whiten(
-    residuals: Sequence[Floats], estimates: Floats, floors: Sequence[Floats]
-) -> tuple[list[Floats], Floats]:
-    """Gram–Schmidt across the measures at each point, with the (k, m) estimates carried along."""
-    white: list[Floats] = []
-    estimates = estimates.copy()
-    for index, (column, floor) in enumerate(zip(residuals, floors, strict=True)):
-        floor = np.maximum(floor, 1e-12 * squares(column))
-        for earlier, done in enumerate(white):
-            overlap = np.einsum("ij,ij->j", column, done)
-            column = column - overlap * done
-            estimates[index] -= overlap * estimates[earlier]
-        length = np.sqrt(above(squares(column), floor))
-        white.append(column / length)
-        estimates[index] /= length
-    return white, estimates
+    def spread(self, measures: Sequence[Floats]) -> Spread:
+        white = whiten([residuals_of(values, self.basis) for values in measures])[0]
+        return spread_of(np.hstack(white), self.basis, 1)
+
+    def robust(self, variances: Floats) -> Model:
+        return RobustModel(self, self.partition, variances)
 
 
 class _VectorFreedmanLane(Resampler):
@@ -91,8 +95,7 @@ class _VectorFreedmanLane(Resampler):
 
     def prepare(self, measures: Sequence[Floats]) -> Floats:
         residuals = [residuals_of(values, self._nuisance) for values in measures]
-        zeros = np.zeros((len(measures), measures[0].shape[1]))
-        return np.array(_whiten(residuals, zeros, list(zeros))[0], np.float32)
+        return np.array(whiten(residuals)[0], np.float32)
 
     def draw(self, batch: int) -> Floats:
         return np.ascontiguousarray(self.relabellings.apply(self._weights, batch).swapaxes(0, 1))

@@ -149,14 +149,15 @@ def multiple_correlations(products: Floats) -> Floats:
                 inverse[point] = np.float32(1) / max(inverse[point], _LEAST)
                 explained[index, point] += tested[point] * tested[point] * inverse[point]
             for j in range(i + 1, count):
-                _eliminate(products[j, index, 0], left[i, j], inverse, tested)
+                eliminate(products[j, index, 0], left[i, j], inverse, tested)
                 for later in range(j, count):
-                    _eliminate(left[j, later], left[i, j], inverse, left[i, later])
+                    eliminate(left[j, later], left[i, j], inverse, left[i, later])
     return np.sqrt(explained)
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def _eliminate(target: Floats, entry: Floats, inverse: Floats, source: Floats) -> None:
+def eliminate(target: Floats, entry: Floats, inverse: Floats, source: Floats) -> None:
+    """One step of Gaussian elimination, at every point."""
     for point in range(len(target)):
         target[point] -= entry[point] * inverse[point] * source[point]
 

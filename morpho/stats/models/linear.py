@@ -6,12 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from morpho.arrays import Floats
+from morpho.arrays import Floats, Ints
 from morpho.stats.models.base import (
     SLACK,
     Fit,
     Model,
     Resampler,
+    Spread,
     above,
     height_of,
     residuals_of,
@@ -19,6 +20,8 @@ from morpho.stats.models.base import (
     unit_residuals,
 )
 from morpho.stats.models.partition import Partition
+from morpho.stats.models.robust import RobustModel
+from morpho.stats.models.sandwich import spread_of
 from morpho.stats.relabelling import Plan
 from morpho.stats.tails import DIRECTIONS
 
@@ -37,6 +40,7 @@ class LinearModel(Model):
         self.n_scans, self.df_numerator = self.partition.tested.shape
         self.kind = "t" if self.partition.signed else "F"
         self.df = float(self.partition.df)
+        self.basis = self.partition.basis
 
     @property
     def footprint(self) -> int:
@@ -58,6 +62,15 @@ class LinearModel(Model):
 
     def resampler(self, plan: Plan) -> Resampler:
         return _FreedmanLane(self, plan)
+
+    def on_scans(self, rows: Ints) -> LinearModel:
+        return type(self)(*self.partition.on_scans(rows))
+
+    def spread(self, measures: Sequence[Floats]) -> Spread:
+        return spread_of(residuals_of(measures[0], self.basis), self.basis, self.df_numerator)
+
+    def robust(self, variances: Floats) -> Model:
+        return RobustModel(self, self.partition, variances)
 
 
 class _FreedmanLane(Resampler):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from morpho.arrays import Floats
+from morpho.arrays import Floats, Ints
 from morpho.errors import DesignError
 from morpho.stats.models.base import residuals_of
 from morpho.stats.relabelling import Plan, Relabellings, Shuffles, SignFlips, untestable
@@ -75,6 +75,7 @@ class Partition:
             )
         if not contrast.any():
             raise DesignError("The contrast is all zeros; give it a weight that is not 0.")
+        self._contrast = contrast
         left, values, right, lengths = _decompose(self.matrix)
         weights = contrast / lengths
         outside = np.linalg.norm(residuals_of(weights.T, right.T), axis=0)
@@ -93,8 +94,15 @@ class Partition:
         self.df = len(left) - len(values)
         require_df(self.df, 1, len(left))
 
-    def relabellings(self, plan: Plan) -> Relabellings:
-        """Permutations; or sign flips if the contrast is of the mean, which no order changes."""
+    def on_scans(self, rows: Ints) -> tuple[Floats, Floats]:
+        """The design matrix of some scans, and the contrast."""
+        return self.matrix[rows], self._contrast
+
+    def relabellings(self, plan: Plan, distinct: bool = False) -> Relabellings:
+        """Permutations; or sign flips if the contrast is of the mean, which no order changes.
+
+        Scans with equal covariates are interchangeable, unless all are `distinct`.
+        """
         n = len(self.matrix)
         if not self._survives(self.basis - self.basis.mean(axis=0)):
             if plan.blocks is None:
@@ -102,7 +110,7 @@ class Partition:
             # Scans of one block may be dependent, so only the block's sign is free.
             units = np.unique(plan.blocks, return_inverse=True)[1]
             return SignFlips(plan, units, "sign flips of whole blocks")
-        shuffles = Shuffles(plan, self.matrix)
+        shuffles = Shuffles(plan, np.arange(n, dtype=float)[:, None] if distinct else self.matrix)
         if not self._survives(shuffles.moving_part(self.basis)):
             raise untestable(plan)
         return shuffles
