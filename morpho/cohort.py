@@ -225,11 +225,12 @@ class Cohort:
         ambiguous, the options ``id_column``, ``visit_column``, ``encoding``, ``decimal``,
         ``day_first``, ``sheet``, ``missing`` and ``text`` settle it.
         """
-        from morpho.cohort_data.ingest.folders import named_table
+        from morpho.cohort_data.ingest.table_files import named_table
         from morpho.cohort_data.ingest.tables import add_tables
 
         report = ImportReport()
-        add_tables(self._archive, [[named_table(table, {"wide": wide, **options})]], report)
+        read = named_table(table, {"wide": wide, **options}, self._archive.ledger())
+        add_tables(self._archive, [[read]], report)
         return report._warn()
 
     def add_maps(

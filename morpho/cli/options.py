@@ -212,11 +212,13 @@ class Reading:
     Parameters
     ----------
     wide
-        Turn columns such as CES-D_1 and CES-D_2 into visits.
+        Turn columns such as CES-D_1 and CES-D_2 into visits; also UK Biobank's instances.
+    endings
+        As --wide, for columns that end in these words, such as pre post.
     id_column
-        The column of subject IDs. By default it is found by its name.
+        The column of subject IDs. By default it is the one that matches the scans.
     visit_column
-        The column of visits. By default it is found by its name.
+        The column of visits. By default it is the one that matches the scans.
     no_visits
         The table has no visits, whatever its columns are called.
     encoding
@@ -228,12 +230,13 @@ class Reading:
     sheet
         Of an xlsx file: a name, or a number from 1.
     missing
-        Further words or numbers that mean "no value", such as -999.
+        Further words or numbers that mean "no value", such as -999; or mmse=99 for one column.
     text
         Columns to keep as text, exactly as written.
     """
 
     wide: Flag = False
+    endings: Several = None
     id_column: str | None = None
     visit_column: str | None = None
     no_visits: Flag = False
@@ -250,6 +253,8 @@ class Reading:
             if self.visit_column is not None:
                 raise InputError("Give --visit-column or --no-visits, but not both.")
             settings["visit_column"] = False
+        if endings := settings.pop("endings", None):
+            settings["wide"] = endings
         if self.sheet is not None:
             settings["sheet"] = number_or_word(self.sheet, int)
         return settings

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from morpho.cohort_data.ids import find, withdrawn_among
-from morpho.cohort_data.table import full_table, warn_of_time
+from morpho.cohort_data.table import full_table, time_column, warn_of_time
 from morpho.cohort_data.updates import Updates, checked_values, visit_values
-from morpho.errors import InputError, NotFoundError, unknown
+from morpho.errors import InputError, NotFoundError, command, spelled, unknown
 from morpho.schema.connection import Archive
 from morpho.schema.ledger import Ledger, Level, Value, event, label
 
@@ -24,12 +24,16 @@ def correct(
             raise InputError("years is derived. Correct the date or age that it comes from.")
         if column not in ledger.columns:
             message = unknown("covariate", column, ledger.columns)
-            raise InputError(f"{message} A new one comes in by add_table.")
+            raise InputError(
+                f"{message} A new one comes in by {spelled('add_table', command('table'))}."
+            )
         for each in _holders(ledger, subject, column) if visit is None else [visit]:
             changes.setdefault((subject, each), {})[column] = value
     updates = Updates(ledger, "correction")
     events = [updates.events(level, own, reason=str(reason)) for level, own in changes.items()]
     archive.put([item for items in events for item in items])
+    if time_column(archive.ledger()) in values:
+        warn_of_time(archive.ledger())
 
 
 def _holders(ledger: Ledger, subject: str, column: str) -> Sequence[str | None]:
@@ -69,14 +73,14 @@ def readmit(archive: Archive, subject: str, reason: str) -> None:
 
 
 def set_time(archive: Archive, column: str, unit: str | None) -> None:
-    from morpho.io.tables.times import years_since_baseline
+    from morpho.io.tables.times import timeline
 
     ledger = archive.ledger()
     if column not in ledger.columns:
         raise InputError(unknown("column", column, ledger.columns))
     table = full_table(ledger)[1]
     if column in table:  # refuse a column without times
-        years_since_baseline(table, column, unit, tell=lambda doubt: None)
+        timeline(table, column, unit)
     if ledger.time != {"column": column, "unit": unit}:
         archive.put([event("time", column=column, unit=unit)])
     warn_of_time(archive.ledger())

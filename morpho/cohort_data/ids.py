@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import islice
 
 from morpho.errors import InputError, NotFoundError, unknown
-from morpho.io.tables.ids import id_key, match_ids, match_visits, visit_key
+from morpho.io.tables.ids import event_key, id_key, match_ids, match_visits, visit_key
 from morpho.schema.keys import digest
 from morpho.schema.ledger import Ledger, Level, label
 
-WITHDRAWN = "this subject has withdrawn; cohort.readmit(subject) allows their data again"
+WITHDRAWN = "this subject has withdrawn; readmit them to allow their data again"
 
 
 def by_key(names: Iterable[str], key: Callable[[str], str] = id_key) -> dict[str, list[str]]:
@@ -115,6 +115,9 @@ def _visits_of(ledger: Ledger, subject: str, given: list[str], lenient: bool) ->
     for visit in given:
         if visit not in matched and (scan := ledger.aliases.get(visit)) and scan[0] == subject:
             matched[visit] = scan[1]
+    if len(matched) < min(len(given), len(known)):
+        free = [visit for visit in known if visit not in matched.values()]
+        matched |= lenient_matches((v for v in given if v not in matched), free, event_key(subject))
     return matched
 
 

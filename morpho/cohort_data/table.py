@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import warnings
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,9 @@ from morpho.cohort_data.selection import satisfied
 from morpho.errors import InputError, MorphoWarning
 from morpho.schema.connection import uncollected
 from morpho.schema.ledger import Ledger, Row
+
+if TYPE_CHECKING:
+    from morpho.io.tables.times import Timeline
 
 _DIGITS = re.compile(r"(\d+)")
 
@@ -68,27 +72,46 @@ def _derive_years(ledger: Ledger, table: pd.DataFrame) -> None:
     """Baseline is a subject's first scan even if it is excluded, so exclusion moves no time."""
     if not ledger.time and ("years" in table or len(table) == len(ledger.visits)):
         return
-    from morpho.io.tables.times import find_time_column, years_since_baseline
+    from morpho.io.tables.times import timeline
 
-    doubts = ledger.derived["time doubts"] = []
     try:
-        column = ledger.time.get("column") or find_time_column(table)
-        if column is not None:
-            table["years"] = years_since_baseline(
-                table, column, ledger.time.get("unit"), doubts.append
-            )
+        found = timeline(table, ledger.time.get("column"), ledger.time.get("unit"))
     except InputError as error:  # the table stays readable; a study that needs time says why
         ledger.derived["time problem"] = str(error)
-        doubts.append(f"There is no column years. {error}")
         table.drop(columns="years", errors="ignore", inplace=True)
+        found = None
+    ledger.derived["timeline"] = found
+    if found:
+        table["years"] = found.years
+
+
+def _timeline(ledger: Ledger) -> Timeline | None:
+    """Where ``years`` comes from. A table's own column of that name stands, but is checked too."""
+    if not ledger.time and len(ledger.rows) == len(ledger.visits):
+        return None
+    table = full_table(ledger)[1]
+    if "timeline" not in ledger.derived:
+        from morpho.io.tables.times import timeline
+
+        ledger.derived["timeline"] = timeline(table, "years") if has_years(table) else None
+    return ledger.derived["timeline"]
+
+
+def time_column(ledger: Ledger) -> str | None:
+    return found.column if (found := _timeline(ledger)) else None
+
+
+def time_source(ledger: Ledger) -> str | None:
+    """The column that gives time, with its unit, for a message."""
+    return f"{found.column!r} ({found.unit})" if (found := _timeline(ledger)) else None
 
 
 def time_doubts(ledger: Ledger) -> list[str]:
     """What is doubtful about ``years``, and has not been said yet."""
-    if not ledger.time and len(ledger.rows) == len(ledger.visits):
-        return []
-    full_table(ledger)
-    doubts = [each for each in ledger.derived.get("time doubts", ()) if each not in ledger.told]
+    doubts = found.doubts if (found := _timeline(ledger)) else []
+    if problem := ledger.derived.get("time problem"):
+        doubts = [f"There is no column years. {problem}"]
+    doubts = [each for each in doubts if each not in ledger.told]
     ledger.told.update(doubts)
     return doubts
 

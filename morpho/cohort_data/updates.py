@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from morpho.errors import InputError, listing
+from morpho.errors import InputError, listing, option
 from morpho.schema.ledger import Ledger, Level, Value, event, label
 from morpho_store import Item
 
@@ -142,7 +142,7 @@ class Updates:
         if isinstance(example, str) != isinstance(value, str):
             kind, remedy = "numbers", "give the column another name"
             if isinstance(example, str):
-                in_table = f"give text=[{column!r}]"
+                in_table = f"give {option('text', [column])}"
                 kind, remedy = "text", in_table if self._origin == "table" else "give it as text"
             raise InputError(
                 f"{label(*level)}: {column} is {value!r}, but the cohort's {column} holds {kind}, "

@@ -14,7 +14,8 @@ from morpho.io.pipelines.discovery import discover
 from morpho.io.pipelines.loading import load_scan
 from morpho.io.pipelines.shared_sphere import rebuild_sphere
 from morpho.io.surfaces import read_surface
-from morpho.io.tables.read import read_table, wide_to_visits
+from morpho.io.tables.read import read_table
+from morpho.io.tables.wide import wide_to_visits
 from morpho.mesh.basics import signed_volumes
 
 

@@ -1,3 +1,4 @@
+import contextlib
 import datetime
 
 import numpy as np
@@ -7,7 +8,8 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from morpho.errors import InputError, MorphoWarning
-from morpho.io.tables.read import read_table, wide_to_visits
+from morpho.io.tables.read import read_table
+from morpho.io.tables.wide import wide_to_visits
 
 pytestmark = pytest.mark.filterwarnings("error::morpho.errors.MorphoWarning")
 
@@ -130,6 +132,7 @@ def test_an_ambiguous_table_names_the_option_that_settles_it(
         ("fsid age sex\na 1 F\nb M\nc 2 F\n", "line 3 has 2 values"),
         (b"\xd0\xcf\x11\xe0" + bytes(99), r"old \.xls"),
         ('{"age": {"Units": "years"}}', "JSON"),
+        ("$FL2@(#) IBM SPSS STATISTICS", "an SPSS data file"),
     ],
 )
 def test_faulty_tables_are_refused(read, content, message):
@@ -232,3 +235,33 @@ def test_wide_tables_turn_to_visits(read):
     assert named.fillna(-1).values.tolist() == [["a", "pre", 1, 5], ["a", "post", 2, -1]]
     with pytest.raises(InputError, match="no columns by visit"):
         wide_to_visits(EXPECTED)
+
+
+@pytest.mark.parametrize(
+    ("values", "codes"),
+    [
+        ([24, 30, 27, 18, 29, 99], "99"),
+        ([0, 3, 7, 12, -1, -3], "-3, -1"),
+        ([14.3, 9, 22, -4], "-4"),
+        ([1, 2, 3, 777, 999], "777, 999"),
+        ([0, 1, 0, 9], "9"),
+        ([21, 45, 68, 77, 99], None),
+        ([-2, -1, 0, 1, 4], None),
+        ([-1, 1], None),
+        ([-4, -2.5, 3, 8], None),
+        ([1, 2, 3, 4, 5, 9], None),
+        ([412, 650, 777, 999, 830], None),
+    ],
+)
+def test_codes_for_missing_are_told_from_true_values(read, values, codes):
+    expected = pytest.warns(MorphoWarning, match=rf"missing=\[{codes}\]")
+    with expected if codes else contextlib.nullcontext():
+        assert read(column(*values))["x"].tolist() == values
+
+
+@pytest.mark.parametrize("missing", [["mmse=99"], {"MMSE": 99}, {"mmse": ["99"]}])
+def test_a_code_is_declared_for_one_column_where_another_has_it_as_a_value(read, missing):
+    content = "id,mmse,iq\na,24,99\nb,30,120\nc,27,85\nd,21,104\ne,99,111\n"
+    with pytest.warns(MorphoWarning, match=r"missing=\['mmse=99'\]"):
+        read(content)
+    assert read(content, missing=missing).count().to_dict() == {"subject": 5, "mmse": 4, "iq": 5}

@@ -47,6 +47,8 @@ class ImportReport:
         How a table's rows met the cohort's scans.
     notes
         Whatever was not taken exactly as it was given.
+    joins
+        Which columns gave the subject, the visit and the time, with a few of the joined rows.
     """
 
     layout: str | None = None
@@ -63,6 +65,7 @@ class ImportReport:
     scans_without_row: list[str] = field(default_factory=list)
     rows_without_scan: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    joins: list[str] = field(default_factory=list)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -78,7 +81,8 @@ class ImportReport:
         return pd.DataFrame(records, columns=["name", "outcome", "reason"])
 
     def __str__(self) -> str:
-        return "\n".join([*self._lines(list(_HEADINGS)), *self.notes]) or "Nothing to do."
+        lines = [*self._lines(list(_HEADINGS)), *self.notes] or ["Nothing to do."]
+        return "\n".join([*lines, *self.joins])
 
     def __repr__(self) -> str:
         names = [each.name for each in fields(self) if each.name in _HEADINGS]

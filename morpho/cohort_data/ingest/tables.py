@@ -3,41 +3,30 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 
-import pandas as pd
-
-from morpho.cohort_data.ids import WITHDRAWN, by_key, lenient_matches, place_rows, withdrawn_among
+from morpho.cohort_data.ids import (
+    WITHDRAWN,
+    by_key,
+    lenient_matches,
+    place_rows,
+    withdrawn_among,
+)
+from morpho.cohort_data.ingest.joins import (
+    Table,
+    ids_to_keep,
+    join_account,
+    join_doubts,
+    place_table,
+)
 from morpho.cohort_data.ingest.report import ImportReport
-from morpho.cohort_data.table import time_doubts
-from morpho.cohort_data.updates import RESERVED, Updates, checked_values, visit_values
+from morpho.cohort_data.table import time_doubts, time_source
+from morpho.cohort_data.updates import Updates, checked_values, visit_values
 from morpho.errors import InputError
 from morpho.io.tables.ids import id_key, visit_key
 from morpho.schema.connection import Archive, uncollected
 from morpho.schema.ledger import Ledger, Level, label
 from morpho_store import Item
-
-
-@dataclass(frozen=True)
-class Table:
-    """A table as it was read, and what the history calls it."""
-
-    frame: pd.DataFrame
-    source: str
-    optional: bool = False  # found in a folder, not asked for: a fault in it stops nothing else
-
-    @property
-    def columns(self) -> list[str]:
-        return [column for column in self.frame if column not in RESERVED]
-
-    @property
-    def rows(self) -> list[Level]:
-        visits = self.frame["visit"] if "visit" in self.frame else [None] * len(self.frame)
-        return [
-            (subject, visit if isinstance(visit, str) and visit else None)
-            for subject, visit in zip(self.frame["subject"], visits, strict=True)
-        ]
 
 
 def add_tables(archive: Archive, rounds: Sequence[Sequence[Table]], report: ImportReport) -> None:
@@ -50,6 +39,8 @@ def add_tables(archive: Archive, rounds: Sequence[Sequence[Table]], report: Impo
             archive.put(items)
         changed = changed or bool(items)
     _finish(archive.ledger(), covered, report, bool(rounds))
+    if rounds and (time := time_source(archive.ledger())):
+        report.joins.append(f"Time comes from {time}.")
     if changed:
         report.notes += time_doubts(archive.ledger())
 
@@ -79,9 +70,10 @@ def _events(
     ledger: Ledger, tables: Sequence[Table], covered: set[Level], report: ImportReport
 ) -> list[Item]:
     updates, waiting, items = Updates(ledger, "table"), _Waiting(ledger), []
+    told = False  # a round's tables are alike, so one stands for all
     for table in tables:
         try:
-            placed = place_rows(ledger, table.rows)
+            placed = place_table(ledger, table)
             levels = waiting.spelled([row for row in table.rows if row not in placed]) | placed
             if len(tables) == 1:
                 updates.forget(_replaced_whole(ledger, table.columns, set(levels.values())))
@@ -92,6 +84,9 @@ def _events(
             report.failed_tables[table.source] = str(error)
         else:
             covered.update(placed.values())
+            report.notes += join_doubts(ledger, table, placed)
+            if not told and (told := bool(placed) or table is tables[-1]):
+                report.joins += join_account(table, placed, len(tables) - 1)
     report.notes += updates.notes
     return items
 
@@ -100,7 +95,7 @@ def _table_events(
     ledger: Ledger,
     table: Table,
     levels: dict[Level, Level],
-    placed: Collection[Level],
+    placed: dict[Level, Level],
     updates: Updates,
     report: ImportReport,
 ) -> list[Item]:
@@ -110,10 +105,13 @@ def _table_events(
     alike = by_key(subject for subject, _ in rows) if strangers else {}
     exact = {name for names in alike.values() if len(names) > 1 for name in names} & strangers
     cells = table.frame[columns].to_numpy(dtype=object).tolist()
+    own_ids = ids_to_keep(ledger, table, placed)
     events = {
         row: updates.events(
             levels[row],
-            checked_values(dict(zip(columns, values, strict=True)), label(*row)),
+            checked_values(
+                dict(zip(columns, values, strict=True)) | own_ids.get(row, {}), label(*row)
+            ),
             source=table.source,
             **({"exact": True} if row[0] in exact else {}),
         )

@@ -5,11 +5,11 @@ from __future__ import annotations
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 from statistics import median_low
 
-from morpho.errors import InputError, MorphoWarning
+from morpho.errors import InputError, MorphoWarning, quoted
 
 Cell = str | float  # a float is a number by the file's own word, as in a workbook; "" is empty
 Row = tuple[int, list[Cell]]  # a line's number and its cells
@@ -17,9 +17,14 @@ Row = tuple[int, list[Cell]]  # a line's number and its cells
 # Usual names of the ID column, the most telling first, as `name_key` spells them.
 ID_NAMES = (
     *("participantid", "subject", "subjectid", "subjid", "subid", "fsid", "participant", "subj"),
-    *("sub", "srcsubjectid", "ptid", "patientid", "eid", "id", "rid", "recordid", "studyid"),
-    *("subjects", "subjectnumber", "subjectcode", "participantnumber", "pid", "scanid"),
+    *("sub", "srcsubjectid", "ptid", "patientid", "eid", "feid", "oasisid", "subjectkey", "id"),
+    *("rid", "studyid", "subjects", "subjectnumber", "subjectcode", "participantnumber", "pid"),
+    *("scanid", "recordid"),
 )
+_NO_PERSON = ("fsid", "id", "rid", "studyid", "pid", "scanid", "recordid")
+PERSON_NAMES = tuple(name for name in ID_NAMES if name not in _NO_PERSON)
+# aparcstats2table and asegstats2table head their IDs with the measure's name.
+STATS_HEADING = re.compile(r"[lr]h\.[\w.+-]+\.[a-z]+|Measure:\w+")
 _HEADER_WITHIN = 100
 _INVISIBLE = dict.fromkeys([0xAD, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF])
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # East Asian keyboards
@@ -36,6 +41,7 @@ class Grid:
     delimiter: str = ""
     row_word: str = "line"
     factors: tuple[str, ...] = ()  # columns that are text by the source's own word
+    shared: list[str] = field(default_factory=list)  # columns copied to a subject's other rows
 
 
 def clean(text: str) -> str:
@@ -62,15 +68,19 @@ def warn(message: str) -> None:
     warnings.warn(message, MorphoWarning, stacklevel=3)
 
 
-def listing(items: Iterable[object], most: int = 12) -> str:
-    """The first few items, for a message."""
-    words = [f"{item!r:.60}" for item in items]
-    return ", ".join(words[:most]) + (f" and {len(words) - most:,} more" * (len(words) > most))
+def column_named(columns: Collection[str], name: str) -> str:
+    """The column that a user means by `name`."""
+    alike = [c for c in columns if name_key(c) == name_key(str(name))]
+    if name not in columns and len(alike) != 1:
+        raise InputError(f"it has no column {name!r}. Its columns are {quoted(columns, 30)}.")
+    return name if name in columns else alike[0]
 
 
 def names_id(cells: Sequence[Cell], id_column: str | None) -> bool:
     """Whether a row could be the header, by holding the ID column's name."""
     names = (name_key(id_column),) if id_column else (*ID_NAMES, "sessionid")
+    if not id_column and cells and STATS_HEADING.fullmatch(as_text(cells[0])):
+        return True
     return any(name_key(cell) in names for cell in cells if cell != "")
 
 
@@ -89,19 +99,21 @@ def under_header(rows: list[Row], id_column: str | None, delimiter: str = "") ->
         line, cells = body.pop()
         warn(f"The table's line {line}, {cells[0]!r}, was left out as a summary.")
     # Among commas, a decimal comma gives each row one value too many in just the same way.
-    if delimiter != "," and _has_row_numbers(names, body):
+    if delimiter != "," and _has_row_names(names, body):
         header = ["", *header]
     grid = Grid(header, body, delimiter, "line" if delimiter else "row")
     _fit_rows(grid)
     return grid
 
 
-def _has_row_numbers(names: list[Cell], body: list[Row]) -> bool:
-    """Whether rows begin with the numbers that R's write.table gives no heading."""
-    return bool(body) and all(
-        len(cells) == len(names) + 1 and cells[0] == str(number) and cells[-1] != ""
-        for number, (_, cells) in enumerate(body, 1)
-    )
+def _has_row_names(names: list[Cell], body: list[Row]) -> bool:
+    """Whether rows begin with the numbers or names that R's write.table gives no heading."""
+    if not body or any(len(cells) != len(names) + 1 or cells[-1] == "" for _, cells in body):
+        return False
+    first = [as_text(cells[0]) for _, cells in body]
+    if first == [str(number) for number in range(1, len(body) + 1)]:
+        return True
+    return len(set(first)) == len(first) > 1 and not names_id(names[:1], None)
 
 
 def _filled(cells: list[Cell]) -> int:
@@ -118,14 +130,34 @@ def _is_footnote(cells: list[Cell]) -> bool:
 
 
 def _header_index(rows: list[Row], id_column: str | None) -> int:
-    counts = [_filled(cells) for _, cells in rows]
-    named = [index for index, (_, cells) in enumerate(rows) if names_id(cells, id_column)]
+    # R and pandas leave the heading of their row names empty.
+    counts = [_filled(cells) + (cells[0] == "") for _, cells in rows]
+    named = [
+        index
+        for index, (_, cells) in enumerate(rows)
+        if names_id(cells, id_column) and not _is_data(rows, index)
+    ]
     if named:
         return max(named, key=lambda index: (not _is_comment(rows[index][1]), counts[index]))
     usual = median_low(counts[len(counts) // 2 :])
-    return next(
+    first = next(
         (i for i, count in enumerate(counts) if count >= usual and not _is_comment(rows[i][1])), 0
     )
+    # R's write.table has no heading at all above its row names.
+    return first - (first > 0 and counts[first - 1] == usual - 1 > 0 and _is_data(rows, first))
+
+
+def _is_data(rows: list[Row], index: int) -> bool:
+    """Whether a row has its digits in the same columns as a neighbour, as no header has."""
+
+    def digits(cells: list[Cell]) -> set[int]:
+        return {i for i, cell in enumerate(cells) if re.search(r"\d", as_text(cell))}
+
+    own = digits(rows[index][1])
+    numbers = any(re.fullmatch(r"[-+\d.,]+", as_text(cell)) for cell in rows[index][1])
+    beside = (digits(cells) for _, cells in (*rows[index - 1 : index], *rows[index + 1 :][:1]))
+    wide = any(_filled(cells) + 1 >= _filled(rows[index][1]) for _, cells in rows[:index])
+    return wide and bool(own) and any(own == each or (numbers and own < each) for each in beside)
 
 
 def _fit_rows(grid: Grid) -> None:
@@ -150,6 +182,6 @@ def _fit_rows(grid: Grid) -> None:
         cells[:] = cells[:width] + [""] * (width - len(cells))
     if short:
         warn(
-            f"The table has fewer values than columns on line {listing(short)}. The last columns "
+            f"The table has fewer values than columns on line {quoted(short)}. The last columns "
             "were taken as missing there; check that no value has slipped."
         )

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
-from morpho.errors import InputError
+from morpho.errors import InputError, option, spelled
 from morpho.io.tables.cells import Cell, Grid, as_text, clean, warn
+from morpho.io.tables.codes import suspects, warn_of_codes
 from morpho.io.tables.dates import from_serial, read_date
 from morpho.io.tables.levels import tidy_levels
 
@@ -18,7 +19,8 @@ MISSING = frozenset(["", "n/a", "na", "n.a.", "nan", "nat", "null", "#n/a", "#nu
 # Among numbers or dates these mean "missing" too; among words they may be a level.
 _DASHES = frozenset(["-", "--", "–", "—", "?"])
 _TOP_CODED = {"89+": 89.0, "90+": 90.0}  # ages, hidden for privacy
-_CODES = (-99.0, -999.0, -9999.0, 999.0, 9999.0)
+_CENSORED = re.compile(r"[<>≤≥]=? ?(?=[\d.])")  # beyond the range of an assay
+_MOST_BINS = 5
 # A whole number, or one whose point cannot be a mark for thousands.
 _PLAIN = re.compile(r"-?\d{1,20}(\.(?:\d\d?|\d{4,}))?", re.ASCII)
 _PADDED = re.compile(r"0\d{2,}", re.ASCII)
@@ -47,6 +49,7 @@ class _Column:
     lines: dict[Cell, int]
     kind: str
     readings: dict[Cell, tuple[Value, Value]]
+    missing: Collection[float | None]  # the numbers that mean "no value"
 
     @cached_property
     def proof(self) -> dict[int, Cell]:
@@ -59,7 +62,7 @@ def convert(
     grid: Grid,
     columns: dict[str, list[Cell]],
     text: Collection[str],
-    missing: Iterable[object],
+    missing: Mapping[str, Sequence[str]],
     decimal: str | None,
     day_first: bool | None,
 ) -> dict[str, list[Value]]:
@@ -68,10 +71,10 @@ def convert(
     A value that shows its decimal mark, or the order of its day and month, settles that for its
     column, and for other columns that leave it open.
     """
-    words = MISSING | {clean(str(word)).casefold() for word in missing}
-    codes = {_number(word, ".") for word in words} - {None}
-    table = _Table(grid, words, codes)
-    found = [table.classify(name, cells, name in text) for name, cells in columns.items()]
+    table = _Table(grid)
+    found = [
+        table.classify(name, cells, name in text, missing[name]) for name, cells in columns.items()
+    ]
     choices = {
         "number": None if decimal is None else ".,".index(decimal),
         "date": None if day_first is None else int(not day_first),
@@ -84,6 +87,7 @@ def convert(
         if (choice := choices[column.kind]) is None:
             choice = table.settle(column, found)
         converted[column.name] = table.values(column, choice)
+    warn_of_codes(table.suspected, converted)
     return converted
 
 
@@ -137,22 +141,24 @@ def _serial_dates(name: str, values: dict[Cell, Value]) -> dict[Cell, Value]:
 @dataclass
 class _Table:
     grid: Grid
-    missing_words: Collection[str]
-    missing_codes: Collection[float | None]
+    suspected: dict[str, list[float]] = field(default_factory=dict)  # codes, by column
 
     def where(self, column: _Column, cell: Cell) -> str:
         line = f"{self.grid.row_word} {column.lines[cell]}"
         return f"{line} has {as_text(cell)!r:.60} in the column {column.name!r}"
 
-    def classify(self, name: str, cells: list[Cell], keep_text: bool) -> _Column:
+    def classify(
+        self, name: str, cells: list[Cell], keep_text: bool, missing: Sequence[str]
+    ) -> _Column:
+        words = MISSING | {clean(word).casefold() for word in missing}
+        codes = {_number(word, ".") for word in missing if not _CENSORED.match(word)} - {None}
         first = dict(zip(reversed(cells), (n for n, _ in reversed(self.grid.rows)), strict=True))
         lines = {
             cell: first[cell]
             for cell in dict.fromkeys(cells)
-            if as_text(cell).casefold() not in self.missing_words
-            and not (self.missing_codes and _number(cell, ".") in self.missing_codes)
+            if as_text(cell).casefold() not in words and not (codes and _number(cell, ".") in codes)
         }
-        column = _Column(name, cells, lines, "verbatim" if keep_text else "text", {})
+        column = _Column(name, cells, lines, "verbatim" if keep_text else "text", {}, codes)
         if keep_text or name in self.grid.factors:
             return column
         counts = Counter(cell for cell in cells if cell in lines and cell not in _DASHES)
@@ -167,6 +173,9 @@ class _Table:
                 numbers[cell] = pair
             elif date := read_date(as_text(cell)):
                 dates[cell] = date.day_first, date.month_first
+        if len(numbers) > _MOST_BINS:  # among fewer, "<18" is one of a few classes
+            limits = ((c, _CENSORED.sub("", as_text(c), 1)) for c in counts if c not in numbers)
+            numbers |= {c: pair for c, n in limits if (pair := _both_numbers(n)) != (None, None)}
         for kind, readings in (("date", dates), ("number", numbers)):
             strays = [cell for cell in counts if cell not in readings]
             most = 2 * sum(counts[cell] for cell in readings) >= counts.total()
@@ -180,8 +189,8 @@ class _Table:
     def _stray(self, column: _Column, cell: Cell, kind: str) -> InputError:
         return InputError(
             f"{self.where(column, cell)}, which otherwise holds {kind}s. Correct it; or give "
-            f"missing=[{as_text(cell)!r:.60}] if it means no value, or text=[{column.name!r}] if "
-            "the column holds labels."
+            f"{option('missing', [as_text(cell)[:60]])} if it means no value, or "
+            f"{option('text', [column.name])} if the column holds labels."
         )
 
     def settle(self, column: _Column, columns: Sequence[_Column]) -> int:
@@ -190,7 +199,8 @@ class _Table:
         if len(column.proof) == 2:
             raise InputError(
                 f"{self.where(column, column.proof[0])}, but {self.where(column, column.proof[1])}"
-                f". Write its {kind}s one way, or give text=[{column.name!r}] if it holds labels."
+                f". Write its {kind}s one way, or give {option('text', [column.name])} if it "
+                "holds labels."
             )
         doubts = [c for c, (one, other) in column.readings.items() if one != other]
         if not doubts:
@@ -199,7 +209,7 @@ class _Table:
         if kind == "number" and 1 in column.proof and 0 in shown:
             warn(
                 f"In the table, {self.where(column, column.proof[1])}, read with a decimal comma "
-                f"unlike other columns. Give text=[{column.name!r}] if it is a list."
+                f"unlike other columns. Give {option('text', [column.name])} if it is a list."
             )
         if column.proof or len(shown) == 1:
             return next(iter(column.proof or shown))
@@ -207,11 +217,15 @@ class _Table:
         commas = any("," in as_text(cell) for cell in doubts)
         if kind == "number" and not (commas or shown or self.grid.delimiter == ";"):
             return 0
-        option = 'decimal="." or decimal=","' if kind == "number" else "day_first=True or False"
+        remedy = (
+            f"{option('decimal', '.')} or {option('decimal', ',')}"
+            if kind == "number"
+            else spelled("day_first=True or False", "--day-first or --month-first")
+        )
         one, other = column.readings[doubts[0]]
         raise InputError(
             f"{self.where(column, doubts[0])}, which may be {one} or {other}. Say which with "
-            f"{option}."
+            f"{remedy}."
         )
 
     def values(self, column: _Column, choice: int) -> list[Value]:
@@ -220,7 +234,8 @@ class _Table:
             if value is None:
                 raise InputError(
                     f"{self.where(column, cell)}, which is no possible {column.kind} as the table "
-                    "is read. Correct it, or check decimal= and day_first=."
+                    f"is read. Correct it, or check {option('decimal', ...)} and "
+                    f"{option('day_first', ...)}."
                 )
         if column.kind == "date":
             short = (c for c in values if (date := read_date(as_text(c))) and date.short_year)
@@ -230,7 +245,7 @@ class _Table:
                     f"{values[example]}. Write years in four digits if that is wrong."
                 )
             return [values.get(cell) for cell in column.cells]
-        values = {cell: v for cell, v in values.items() if v not in self.missing_codes}
+        values = {cell: v for cell, v in values.items() if v not in column.missing}
         if dates := _serial_dates(column.name, values):
             cell = next(iter(dates))
             warn(
@@ -238,22 +253,11 @@ class _Table:
                 f"number for {dates[cell]}. Rename the column if it holds no dates."
             )
             return [dates.get(cell) for cell in column.cells]
-        self._check_codes(column, values)
+        for cell in (c for c in values if c in _TOP_CODED or _CENSORED.match(as_text(c))):
+            warn(
+                f"In the table, {self.where(column, cell)}, which was read as {values[cell]}. Give "
+                f"{option('missing', [cell])} to leave it out."
+            )
+        if codes := suspects({v for v in values.values() if isinstance(v, float)}):
+            self.suspected[column.name] = codes
         return [values.get(cell, math.nan) for cell in column.cells]
-
-    def _check_codes(self, column: _Column, values: dict[Cell, Value]) -> None:
-        sizes = (abs(v) for v in values.values() if isinstance(v, float) and v not in _CODES)
-        largest = max(sizes, default=math.inf)
-        negative = any(isinstance(v, float) and v < 0 and v not in _CODES for v in values.values())
-        for cell, value in values.items():
-            if cell in _TOP_CODED:
-                advice = f"which was read as {value}. Give missing=[{cell!r}] to leave it out"
-            elif (
-                isinstance(value, float)
-                and value in _CODES
-                and (abs(value) > 5 * largest or (value < 0 and not negative))
-            ):
-                advice = f"far from its other values. Give missing=[{value:.0f}] if it is a code"
-            else:
-                continue
-            warn(f"In the table, {self.where(column, cell)}, {advice}.")

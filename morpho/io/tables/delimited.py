@@ -8,9 +8,9 @@ import re
 from collections import Counter
 from itertools import islice
 
-from morpho.errors import InputError
+from morpho.errors import InputError, quoted
 from morpho.io.limits import check_cells
-from morpho.io.tables.cells import Grid, Row, clean, listing, names_id, under_header
+from morpho.io.tables.cells import Grid, Row, clean, names_id, under_header
 from morpho.io.tables.encodings import decode
 
 _DELIMITERS = "\t;,|"
@@ -132,7 +132,7 @@ def _parse_fsgd(text: str) -> Grid:
             )
         if str(cells[1]).casefold() not in declared:
             raise InputError(
-                f"line {line} has the class {cells[1]!r}, which is not among {listing(classes)}. "
+                f"line {line} has the class {cells[1]!r}, which is not among {quoted(classes)}. "
                 "Correct it, or add a Class line."
             )
     # Python reserves the word "class", so a formula could not use it.

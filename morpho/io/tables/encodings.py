@@ -5,7 +5,7 @@ from __future__ import annotations
 import codecs
 import re
 
-from morpho.errors import InputError
+from morpho.errors import InputError, option
 from morpho.io.tables.cells import warn
 
 _MARKS = {
@@ -39,7 +39,7 @@ def decode(data: bytes, encoding: str | None) -> str:
     if known:
         raise InputError(
             f"line {line} is not valid {known}. Save the table as UTF-8, or give the right "
-            "encoding=."
+            f"{option('encoding', ...)}."
         )
     if re.search(rb"[\x01-\x08]", data[:1000]):
         raise InputError("it is not text. Save the table as CSV, TSV or xlsx.")
@@ -53,11 +53,11 @@ def decode(data: bytes, encoding: str | None) -> str:
         readings = (f"{word.decode(name, 'replace')!r} in {name}" for name in _OTHERS)
         raise InputError(
             f"it is not UTF-8, and line {line} could read {', '.join(readings)}. Give the right "
-            "one as encoding=, or save the table as UTF-8."
+            f"one as {option('encoding', ...)}, or save the table as UTF-8."
         )
     warn(
         f"The table is not UTF-8, and was read as {guess}: line {line} has {sample!r}. If that is "
-        'wrong, give its encoding, such as encoding="cp1250".'
+        f"wrong, give its encoding, such as {option('encoding', 'cp1250')}."
     )
     return text
 

@@ -6,14 +6,15 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 
-from morpho.errors import InputError
-from morpho.io.tables.cells import clean, listing
+from morpho.errors import InputError, quoted
+from morpho.io.tables.cells import clean
 
 _SUBJECT_PREFIX = re.compile(r"^sub(?:[-_]|(?=\d))")
 _VISIT_PREFIX = re.compile(
     r"^(?:ses[-_])?(?:(?:ses|session|visit|timepoint|tp|wave|v)[-_ ]?(?=\d))?"
 )
-_WHOLE_NUMBER = re.compile(r"0*(\d+?)(?:\.0)?")
+_WHOLE_NUMBER = re.compile(r"0*(\d+?)(?:\.0{1,2}|\.0{4,}|,00?)?")  # 1.000 may be a thousand
+_ADNI = re.compile(r"adni(\d{3}s\d{4,5})")  # as Clinica names ADNI's subjects
 # BIDS forbids punctuation in labels. Between digits it stays, or 1_11 would be 11_1.
 _PUNCTUATION = re.compile(r"(?<=[^\W\d_])[-_ ]|[-_ ](?=[^\W\d_])")
 
@@ -30,7 +31,8 @@ def match_ids(given: Sequence[str], known: Sequence[str]) -> dict[str, str]:
 
 def id_key(text: str) -> str:
     """What the IDs that `match_ids` would match have in common."""
-    return _key(text, _SUBJECT_PREFIX)
+    key = _key(text, _SUBJECT_PREFIX)
+    return adni[1] if (adni := _ADNI.fullmatch(key)) else key
 
 
 def surely_same(first: str, second: str) -> bool:
@@ -53,6 +55,22 @@ def match_visits(given: Sequence[str], known: Sequence[str], subject: str = "") 
 def visit_key(subject: str) -> Callable[[str], str]:
     """What those of a subject's visits that `match_visits` would match have in common."""
     return lambda visit: _key(short_visit(subject, visit), _VISIT_PREFIX)
+
+
+def event_key(subject: str) -> Callable[[str], str]:
+    """As `visit_key`, but also across the ways in which studies' databases name their events.
+
+    ``baseline_arm_1``, ``bl`` and ``ses-M000`` are one, and so are ``m06`` and ``M006``,
+    ``MR_d0129`` and ``d129``, or a date with and without its dashes.
+    """
+
+    def key(visit: str) -> str:
+        visit = re.sub(r"(?i)(?<=.)[_ ]?(?:arm[_ ]?\d+|\(arm \d+:.*\))$", "", visit)
+        visit = re.sub(r"(\d{4})-(\d\d)-(\d\d)(?:T.*)?$", r"\1\2\3", visit)
+        plain = re.sub(r"(?<=[a-z])0+(?=\d+$)|^mr(?=d\d)", "", visit_key(subject)(visit))
+        return "m0" if plain in ("bl", "baseline") else plain
+
+    return key
 
 
 def short_visit(subject: str, visit: str) -> str:
@@ -85,7 +103,7 @@ def _match(
             continue
         if len(texts) > 1 or len(candidates) > 1:
             raise InputError(
-                f"The {what} {listing(texts)} is ambiguous: it fits {listing(candidates)}. "
+                f"The {what} {quoted(texts)} is ambiguous: it fits {quoted(candidates)}. "
                 f"Write each {what} exactly as the scans have it."
             )
         matches[texts[0]] = candidates[0]

@@ -7,7 +7,8 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
-from morpho.io.tables.cells import listing, warn
+from morpho.errors import option, quoted
+from morpho.io.tables.cells import warn
 
 _WITH_UNIT = re.compile(r"[<>~$€£]? ?[-+]?\d[\d.,]* ?\D{0,10}")
 _MOST_LEVELS = 30  # a column with more is free text, not a factor
@@ -18,9 +19,9 @@ def tidy_levels(name: str, texts: Sequence[str | None]) -> list[str | None]:
     spelling = usual_spellings(text for text in texts if text)
     if merged := {odd: usual for odd, usual in spelling.items() if odd != usual}:
         warn(
-            f"In the column {name!r}, {listing(merged)} differ only in letter case or a final stop "
-            f"from {listing(dict.fromkeys(merged.values()))}, and were read as that. Give "
-            f"text=[{name!r}] to keep them apart."
+            f"In the column {name!r}, {quoted(merged)} differ only in letter case or a final stop "
+            f"from {quoted(dict.fromkeys(merged.values()))}, and were read as that. Give "
+            f"{option('text', [name])} to keep them apart."
         )
     tidy = [text and spelling[text] for text in texts]
     counts = Counter(text for text in tidy if text)

@@ -6,38 +6,50 @@ import datetime
 import numbers
 import re
 from collections.abc import Iterable
+from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import Literal
 
 import pandas as pd
 
-from morpho.errors import InputError
+from morpho.errors import InputError, option, quoted
 from morpho.io.files import PathLike, about, as_path, read_bytes
 from morpho.io.limits import MAX_TABLE_BYTES
-from morpho.io.tables import delimited, xlsx
+from morpho.io.tables import delimited, exports, xlsx
 from morpho.io.tables.cells import (
-    ID_NAMES,
     Cell,
     Grid,
     as_text,
     clean,
-    listing,
+    column_named,
     name_key,
     names_id,
     warn,
 )
+from morpho.io.tables.codes import Missing, declared
 from morpho.io.tables.columns import convert
-from morpho.io.tables.levels import usual_spellings
-from morpho.io.tables.wide import wide_to_visits
-
-__all__ = ["read_table", "wide_to_visits"]
-
-_VISIT_NAMES = (
-    *("sessionid", "visit", "visitid", "session", "timepoint", "wave", "viscode"),
-    *("visitnumber", "eventname", "redcapeventname"),
+from morpho.io.tables.ids import short_visit
+from morpho.io.tables.keys import (
+    SHORT_VISIT_NAMES,
+    VISIT_NAMES,
+    KeyColumns,
+    Scans,
+    choose_keys,
+    id_by_name,
+    labels_of,
 )
-# These may also be socioeconomic status and total protein.
-_SHORT_VISIT_NAMES = ("ses", "tp")
+from morpho.io.tables.levels import usual_spellings
+
+# Formats that are not read, by how they begin.
+_FOREIGN = {
+    rb"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",
+    rb"\$FL[23]": "an SPSS data file",
+    rb"RD[XAB][23]\n|X\n\0\0\0[\2\3]": "an R data file",
+    rb"<stata_dta>": "a Stata data file",
+    rb"PAR1\x15": "a Parquet file",
+    rb'\s*(\{\s*"|\[\s*[{\["]|<[?!a-zA-Z])': "JSON, XML or HTML, not a table",
+}
 _SESSIONS_FILE = re.compile(r"(sub-[^_]+)_sessions\.tsv(?:\.gz)?")
 
 
@@ -50,20 +62,22 @@ def read_table(
     decimal: str | None = None,
     day_first: bool | None = None,
     sheet: str | int | None = None,
-    missing: Iterable[object] = (),
+    missing: Missing = (),
     text: Iterable[str] = (),
+    scans: Scans | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, xlsx, qdec or FSGD file, or tidy a DataFrame in the same way.
 
     Parameters
     ----------
     id_column, visit_column
-        Found by their usual names unless given. ``visit_column=False`` says that the table has
-        no visits, whatever its columns are called.
+        Found by how they match ``scans``, and by their names, unless given.
+        ``visit_column=False`` says that the table has no visits, whatever its columns are called.
     encoding, decimal, day_first, sheet
         Settle what a file leaves open. A sheet is a name, or a number from 1.
     missing
-        Further words or numbers that mean "no value".
+        Further words or numbers that mean "no value": in every column, or by column as a dict or
+        as "mmse=99".
     text
         Columns to keep as text, exactly as written.
 
@@ -72,6 +86,8 @@ def read_table(
     DataFrame
         The text column "subject"; "visit" if the table has visits; then the covariates, each
         float64 with NaN, or text (dtype object) with None. Dates are ISO text.
+        ``attrs["keys"]`` holds the `KeyColumns`, and ``attrs["shared"]`` the columns that REDCap
+        has at one event and that were copied to the others.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal is {decimal!r}. Give "." or ",".')
@@ -80,18 +96,27 @@ def read_table(
         grid = _read_grid(path, encoding, sheet, id_column) if path else _frame_grid(source)
         if not grid.rows:
             raise InputError("it has a header but no rows. Give a row for each subject or scan.")
-        _drop_units(grid)
+        exports.tidy(grid, visit_column or "")
         cells = _named_columns(grid)
         if path and not id_column and (owner := _SESSIONS_FILE.fullmatch(path.name)):
-            cells["participant_id"] = [owner[1]] * len(grid.rows)
-        verbatim = {_column(cells, name) for name in _several(text)}
-        keys = _take_keys(grid, cells, id_column, visit_column)
-        values = convert(grid, cells, verbatim, _several(missing), decimal, day_first)
+            cells[id_column := "participant_id"] = [owner[1]] * len(grid.rows)
+        verbatim = {column_named(cells, name) for name in _several(text)}
+        codes = declared(missing, cells)
+        chosen = choose_keys(cells, id_column, visit_column, scans)
+        verbatim |= {name for name in (chosen.scan, chosen.repeated) if name}
+        _drop_unscanned(grid, cells, chosen.scan or chosen.subject)
+        keys = _take_keys(grid, cells, chosen)
+        day_first = exports.day_first(grid) if day_first is None else day_first
+        values = convert(grid, cells, verbatim, codes, decimal, day_first)
         series = {name: pd.Series(column, dtype=object) for name, column in keys.items()}
         for name, column in values.items():
             numeric = isinstance(column[0], float)
-            series[_free_name(name, cells)] = pd.Series(column, dtype=float if numeric else object)
-        return _without_repeats(pd.DataFrame(series), list(keys), grid)
+            free = _free_name(name, cells)
+            series[free] = pd.Series(column, dtype=float if numeric else object)
+            chosen = replace(chosen, repeated=free) if name == chosen.repeated else chosen
+        frame = _without_repeats(pd.DataFrame(series), list(keys), grid)
+        frame.attrs = {"keys": chosen, "shared": [name for name in grid.shared if name in frame]}
+        return frame
 
 
 def _several(items: Iterable[object]) -> list[str]:
@@ -104,12 +129,9 @@ def _read_grid(
     data = read_bytes(path, MAX_TABLE_BYTES)
     if data.startswith(xlsx.ZIP):
         return xlsx.parse(data, sheet, id_column)
-    if data.startswith(xlsx.OLD_EXCEL):
-        raise InputError(
-            "it is an old .xls workbook, or one with a password. Save it as plain xlsx or CSV."
-        )
-    if re.match(rb'\s*(\{\s*"|\[\s*[{\["]|<[?!a-zA-Z])', data):
-        raise InputError("it is JSON, XML or HTML, not a table. Give a CSV, TSV or xlsx file.")
+    for start, what in _FOREIGN.items():
+        if re.match(start, data):
+            raise InputError(f"it is {what}. Save the table as CSV, TSV or plain xlsx.")
     return delimited.parse(data, encoding, id_column)
 
 
@@ -135,21 +157,6 @@ def _frame_cell(value: object) -> Cell:
     return value.isoformat() if isinstance(value, datetime.date) else clean(str(value))
 
 
-def _drop_units(grid: Grid) -> None:
-    """Drop a row of units below the header: it has no ID, and words above numbers."""
-    if len(grid.rows) < 2 or grid.rows[0][1][0] != "" or not names_id(grid.header[:1], None):
-        return
-    above = [
-        as_text(a) for a, b in zip(*(r[1] for r in grid.rows[:2]), strict=True) if a and _digit(b)
-    ]
-    if above and not any(map(_digit, above)):
-        warn(f"The table's {grid.row_word} {grid.rows.pop(0)[0]} was left out as a row of units.")
-
-
-def _digit(cell: Cell) -> bool:
-    return bool(re.match(r"-?\d", as_text(cell)))
-
-
 def _named_columns(grid: Grid) -> dict[str, list[Cell]]:
     found: dict[str, list[Cell]] = {}
     for index, name in enumerate(grid.header):
@@ -167,57 +174,26 @@ def _named_columns(grid: Grid) -> dict[str, list[Cell]]:
     return found
 
 
-def _column(cells: dict[str, list[Cell]], name: str) -> str:
-    """The column that a user means by `name`."""
-    alike = [name] if name in cells else [c for c in cells if name_key(c) == name_key(str(name))]
-    if len(alike) != 1:
-        raise InputError(f"it has no column {name!r}. Its columns are {listing(cells, 30)}.")
-    return alike[0]
-
-
-def _usual(cells: dict[str, list[Cell]], names: Iterable[str]) -> str | None:
-    by_key = {name_key(name): name for name in reversed(cells)}
-    return next((by_key[key] for key in names if key in by_key), None)
-
-
-def _find_id(cells: dict[str, list[Cell]]) -> str:
-    if usual := _usual(cells, ID_NAMES):
-        return usual
-    for name, column in list(cells.items())[:1]:
-        called_id = re.search(r"(?:\b|_)(?i:id)$|[a-z]I[dD]$", name)
-        coded = all(re.search(r"^[^\W\d].*\d|^0\d+$", as_text(cell)) for cell in column)
-        headed = not re.search(r"\d", name) or name == "column_1"
-        if name_key(name) not in _VISIT_NAMES and (called_id or (coded and headed)):
-            return name
-    raise InputError(
-        "no column has a name like subject, participant_id or ID. Its header has "
-        f"{listing(cells)}. Add a header if that is none, or name the IDs' column with id_column=."
-    )
-
-
-def _find_visit(cells: dict[str, list[Cell]], subjects: list[str]) -> str | None:
-    if usual := _usual(cells, _VISIT_NAMES):
-        return usual
-    if not (short := _usual(cells, _SHORT_VISIT_NAMES)):
-        return None
-    labels = _labels(cells[short])
-    tells_apart = len(set(zip(subjects, labels, strict=True))) > len(set(subjects))
-    return short if tells_apart or all(label.startswith("ses-") for label in labels) else None
+def _drop_unscanned(grid: Grid, cells: dict[str, list[Cell]], column: str) -> None:
+    """Drop the rows that have a record's ID but no scan's, as those not yet scanned have."""
+    kept = list(map(bool, labels_of(cells[column])))
+    if all(kept) or not any(kept):
+        return
+    record = id_by_name({name: each for name, each in cells.items() if name != column})
+    if record and all(labels_of(cells[record])):
+        lines = [line for (line, _), keep in zip(grid.rows, kept, strict=True) if not keep]
+        warn(f"The table has no {column!r} on {grid.row_word} {quoted(lines)}. Each was left out.")
+        grid.rows = list(compress(grid.rows, kept))
+        for each in cells.values():
+            each[:] = compress(each, kept)
 
 
 def _take_keys(
-    grid: Grid,
-    cells: dict[str, list[Cell]],
-    id_column: str | None,
-    visit_column: str | Literal[False] | None,
+    grid: Grid, cells: dict[str, list[Cell]], chosen: KeyColumns
 ) -> dict[str, list[str]]:
     """Remove the columns that say whose row it is, and return them as text."""
-    subject = _column(cells, id_column) if id_column else _find_id(cells)
-    visit = None
-    scan, base = _usual(cells, ["fsid"]), _usual(cells, ["fsidbase"])
-    if scan and base and (not id_column or subject in (scan, base)):
-        subject, visit = base, scan
-    keys = {"subject": _labels(cells.pop(subject))}
+    subject, visit = chosen.subject, chosen.visit
+    keys = {"subject": labels_of(cells.pop(subject))}
     for (line, _), name in zip(grid.rows, keys["subject"], strict=True):
         if not name:
             raise InputError(
@@ -229,22 +205,15 @@ def _take_keys(
                 f"{grid.row_word} {line} has the ID {name}, which a spreadsheet has rounded. "
                 "Export the table again with that column formatted as text."
             )
-    if visit_column is not None:
-        visit = _column(cells, visit_column) if visit_column else None
-    elif not visit:
-        visit = _find_visit(cells, keys["subject"])
     if visit:
         # An age or a date that tells visits apart is still wanted as a covariate.
-        is_label = name_key(visit) in (*_VISIT_NAMES, *_SHORT_VISIT_NAMES, "fsid")
-        if any(visits := _labels(cells.pop(visit) if is_label else cells[visit])):
-            keys["visit"] = [re.sub(r"^(\d+)\.0$", r"\1", visit) for visit in visits]
+        is_label = name_key(visit) in (*VISIT_NAMES, *SHORT_VISIT_NAMES, "fsid")
+        if any(visits := labels_of(cells.pop(visit) if is_label else cells[visit])):
+            keys["visit"] = [re.sub(r"^(\d+)[.,]00?$", r"\1", visit) for visit in visits]
             _merge_spellings(keys)
+    elif chosen.scan:
+        keys["visit"] = list(map(short_visit, keys["subject"], labels_of(cells[chosen.scan])))
     return keys
-
-
-def _labels(cells: list[Cell]) -> list[str]:
-    # "NA" may be someone's initials, so only the marks that could be nothing else are empty.
-    return ["" if cell in ("n/a", "N/A", "#N/A", "nan", "NaN") else as_text(cell) for cell in cells]
 
 
 def _merge_spellings(keys: dict[str, list[str]]) -> None:
@@ -254,7 +223,7 @@ def _merge_spellings(keys: dict[str, list[str]]) -> None:
         merged = keys | {name: [spelling[label] for label in labels]}
         n_before, n_after = (len(set(zip(*k.values(), strict=True))) for k in (keys, merged))
         if (odd := [a for a, b in spelling.items() if a != b]) and n_before == n_after:
-            warn(f"The {name}s {listing(odd)} were read as those that differ only in letter case.")
+            warn(f"The {name}s {quoted(odd)} were read as those that differ only in letter case.")
             keys[name] = merged[name]
 
 
@@ -281,8 +250,9 @@ def _without_repeats(frame: pd.DataFrame, keys: list[str], grid: Grid) -> pd.Dat
         raise InputError(
             f"{grid.row_word}s {rows.index[0]} and {rows.index[1]} are both for "
             f"{' '.join(rows[keys].iloc[0])}, but differ in {differing!r}. Remove one; or, if they "
-            "are two visits, name the column that tells them apart with visit_column=."
+            "are two visits, name the column that tells them apart with "
+            f"{option('visit_column', ...)}."
         )
-    lines = listing(copies.index[copies].tolist())
+    lines = quoted(copies.index[copies].tolist())
     warn(f"The table repeats earlier rows on {grid.row_word} {lines}. Each was read once.")
     return frame.reset_index(drop=True)

@@ -8,11 +8,20 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from morpho.errors import InputError
-from morpho.io.tables.cells import listing
+from morpho.errors import InputError, option, quoted, spelled
 from morpho.io.tables.levels import tidy_levels
 
 _NUMBERED = re.compile(r"(.+?)[_. -]((?:ses-?|visit|wave|tp|[tvw])?\d+)", re.IGNORECASE)
+# UK Biobank's field, instance and array: 21003-2.0, f.21003.2.0 and n_21003_2_0; p21003_i2_a0;
+# and a field's title.
+_BIOBANK = [
+    re.compile(form)
+    for form in (
+        r"(?:f\.|n_|X)?(?P<field>\d+)[-._](?P<instance>\d)[._](?P<array>\d+)",
+        r"(?:participant\.)?p(?P<field>\d+)_i(?P<instance>\d)(?:_a(?P<array>\d+))?",
+        r"(?P<field>.+?) \| Instance (?P<instance>\d)(?: \| Array (?P<array>\d+))?",
+    )
+]
 
 
 def wide_to_visits(
@@ -29,7 +38,8 @@ def wide_to_visits(
     columns
         The stems to turn, such as ``["CES-D"]``. By default, each that has two or more visits.
     visits
-        The endings that name visits, such as ``["pre", "post"]``. By default, numbers.
+        The endings that name visits, such as ``["pre", "post"]``. By default, numbers, or UK
+        Biobank's instances.
 
     Returns
     -------
@@ -41,12 +51,13 @@ def wide_to_visits(
             "The table has a visit column already, so it is not wide. Add it as it is."
         )
     order = [str(visit) for visit in visits or ()]
-    stems = _stems([name for name in frame if name != "subject"], columns, order)
+    given = [name for name in frame if name != "subject"]
+    stems = ({} if columns or order else _instances(given)) or _stems(given, columns, order)
     turned = {name for by_visit in stems.values() for name in by_visit.values()}
     fixed = [name for name in frame if name not in turned]
     if clashes := [stem for stem in stems if stem in (*fixed, "visit")]:
         raise InputError(
-            f"The table has {listing(clashes)} both as a column and as the stem of columns by "
+            f"The table has {quoted(clashes)} both as a column and as the stem of columns by "
             "visit. Rename one of them."
         )
     labels = sorted(
@@ -62,6 +73,25 @@ def wide_to_visits(
     return long
 
 
+def _instances(names: list[str]) -> dict[str, dict[str, str]]:
+    """The column of each of UK Biobank's fields at each instance. Field 53 is called p53.
+
+    A field that is known only from recruitment, instance 0, describes the subject.
+    """
+    stems: dict[str, dict[str, str]] = defaultdict(dict)
+    for name in names:
+        if match := next(filter(None, (form.fullmatch(name) for form in _BIOBANK)), None):
+            field, array = match["field"], int(match["array"] or 0)
+            stem = "p" * field.isdigit() + field + f"_a{array}" * bool(array)
+            _enter(stems[stem], match["instance"], name)
+    return {stem: by_visit for stem, by_visit in stems.items() if list(by_visit) != ["0"]}
+
+
+def _enter(by_visit: dict[str, str], visit: str, name: str) -> None:
+    if (other := by_visit.setdefault(visit, name)) != name:
+        raise InputError(f"{other!r} and {name!r} are the same visit. Rename one.")
+
+
 def _stems(
     names: list[str], wanted: Iterable[str] | None, visits: list[str]
 ) -> dict[str, dict[str, str]]:
@@ -70,9 +100,8 @@ def _stems(
     pattern = re.compile(f"(.+?)[_. -]?({endings})") if endings else _NUMBERED
     stems: dict[str, dict[str, str]] = defaultdict(dict)
     for name in names:
-        match = pattern.fullmatch(name)
-        if match and (other := stems[match[1]].setdefault(match[2], name)) != name:
-            raise InputError(f"{other!r} and {name!r} are the same visit. Rename one.")
+        if match := pattern.fullmatch(name):
+            _enter(stems[match[1]], match[2], name)
     if wanted is None:
         chosen = [stem for stem, by_visit in stems.items() if len(by_visit) > 1]
     else:
@@ -80,7 +109,8 @@ def _stems(
     if absent := [stem for stem in chosen or ["score"] if stem not in stems or not chosen]:
         raise InputError(
             f"The table has no columns by visit, like {absent[0]}_1 and {absent[0]}_2. Its columns "
-            f"are {listing(names, 30)}. Rename them, or give their endings as visits=."
+            f"are {quoted(names, 30)}. Rename them, or give their endings, as "
+            + spelled("wide=['pre', 'post'].", "--endings pre post.")
         )
     return {stem: stems[stem] for stem in chosen}
 
@@ -92,8 +122,8 @@ def _stacked(block: pd.DataFrame, stem: str) -> pd.Series:
         return pd.Series(block.astype(float).to_numpy().ravel())
     if any(numeric.values()):
         raise InputError(
-            f"Of the columns for {stem!r}, {listing(n for n in numeric if not numeric[n])} hold "
-            "text and the others numbers. Correct them, or name them all in text=."
+            f"Of the columns for {stem!r}, {quoted(n for n in numeric if not numeric[n])} hold "
+            f"text and the others numbers. Correct them, or name them all in {option('text', ...)}."
         )
     cells = [None if pd.isna(cell) else str(cell) for cell in block.to_numpy(dtype=object).ravel()]
     return pd.Series(tidy_levels(stem, cells), dtype=object)

@@ -9,13 +9,12 @@ import warnings
 import zipfile
 from typing import Any
 
-from morpho.errors import InputError
+from morpho.errors import InputError, option, quoted
 from morpho.io import limits
 from morpho.io.files import check_growth
-from morpho.io.tables.cells import Cell, Grid, Row, clean, listing, names_id, under_header
+from morpho.io.tables.cells import Cell, Grid, Row, clean, names_id, under_header
 
 ZIP = b"PK\x03\x04"
-OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _MAX_ROWS = 2**20  # Excel's own
 
 
@@ -62,14 +61,17 @@ def _chosen_rows(data: bytes, sheet: str | int | None, id_column: str | None) ->
     if sheet is not None:
         numbered = {str(number): page for number, page in enumerate(pages.values(), 1)}
         if (page := (numbered | pages).get(str(sheet))) is None:
-            raise InputError(f"it has no sheet {sheet!r}. Give one of {listing(pages)} as sheet=.")
+            raise InputError(
+                f"it has no sheet {sheet!r}. Give one of {quoted(pages)} as {option('sheet', ...)}."
+            )
     else:
         tops = {t: _rows(p, 100) for t, p in pages.items() if p.sheet_state == "visible"}
         filled = [title for title, rows in tops.items() if rows]
         named = [t for t in filled if any(names_id(cells, id_column) for _, cells in tops[t])]
         if len(titles := named or filled) > 1:
             raise InputError(
-                f"it has tables on several sheets ({listing(titles)}). Name one with sheet=."
+                f"it has tables on several sheets ({quoted(titles)}). Name one with "
+                f"{option('sheet', ...)}."
             )
         page = pages[(titles or list(pages))[0]]
     rows = _rows(page, _MAX_ROWS)
