@@ -31,8 +31,7 @@ if TYPE_CHECKING:
     from morpho.measures.shape import Area, Curvature, Displacement, Jacobian, LocalVolume
     from morpho.measures.thickness import Thickness
     from morpho.representation import WFSRepresentation
-    from morpho.result_data.composite import Comparison, Correlation
-    from morpho.result_data.maps import Result
+    from morpho.results import Comparison, Correlation, Result
     from morpho.simulation.simulator import Simulation
     from morpho.study import Study
     from morpho.subject import Scan, Subject
@@ -55,8 +54,7 @@ _HOMES = {
     "measures.thickness": "Thickness",
     "cohort_model": "CohortModel Modes",
     "representation": "WFSRepresentation",
-    "result_data.composite": "Comparison Correlation",
-    "result_data.maps": "Result",
+    "results": "Result Comparison Correlation",
     "simulation.simulator": "Simulation",
     "study": "Study",
     "subject": "Scan Subject",

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
-from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,17 +17,15 @@ from morpho.cohort_data.selection import satisfied
 from morpho.cohort_data.subjects import has_subject, subject_ids, subject_of
 from morpho.cohort_data.summary import visit_summary
 from morpho.cohort_data.table import full_table, included, selected
+from morpho.cohort_data.view import View
 from morpho.errors import InputError, NotFoundError, unknown
-from morpho.runtime.progress import show_progress
-from morpho.runtime.resources import Resources, using
-from morpho.runtime.threads import running
+from morpho.runtime.resources import Resources
 from morpho.schema.connection import Archive
-from morpho.schema.studies import Definition, latest_definitions
+from morpho.schema.studies import latest_definitions
 
 if TYPE_CHECKING:
     from morpho.cohort_model import CohortModel
-    from morpho.result_data.composite import Comparison, Correlation
-    from morpho.result_data.maps import Result
+    from morpho.results import Comparison, Correlation, Result
     from morpho.study import Study
     from morpho.subject import Subject
     from morpho.surface import Surface
@@ -39,15 +35,11 @@ if TYPE_CHECKING:
 PathLike = str | os.PathLike[str]
 
 
-class Cohort:
+class Cohort(View):
     """Subjects, their scans and covariates, and every result made from them. Use `Cohort.open`.
 
     A cohort always shows the store as it is now, whichever process changed it.
     """
-
-    def __init__(self, archive: Archive, limits: Resources, progress: bool) -> None:
-        self._archive, self._limits, self._progress = archive, limits, progress
-        self._conditions: tuple[str, ...] = ()
 
     @classmethod
     def open(
@@ -313,11 +305,6 @@ class Cohort:
         return self._archive.path
 
     @property
-    def table(self) -> pd.DataFrame:
-        """A row per scan that is not excluded: subject, visit and covariates. It is a copy."""
-        return included(self._archive.ledger(), self._conditions)[1].copy()
-
-    @property
     def excluded(self) -> pd.DataFrame:
         """The excluded scans, with the reasons."""
         ledger = self._archive.ledger()
@@ -428,7 +415,7 @@ class Cohort:
 
     def result(self, result_id: str) -> Result | Comparison | Correlation:
         """A stored result, by its id or the start of it."""
-        from morpho.result_data.composite import open_result
+        from morpho.results import open_result
 
         return open_result(self._archive, result_id)
 
@@ -438,14 +425,13 @@ class Cohort:
         self._archive.refresh()
         return list(latest_definitions(self._archive))
 
-    def study(self, name: str) -> Study:
+    def study(self, name: str) -> Study[Cohort]:
         """A stored study, with the definition that it was last run with."""
         from morpho.study import Study
 
         if name not in self.studies:
             raise NotFoundError(unknown("study", name, self.studies))
-        stored = latest_definitions(self._archive)[name].meta["definition"]
-        return Study._stored(self, name, Definition.from_json(stored))
+        return Study._stored(self, name, latest_definitions(self._archive)[name])
 
     # The store
 
@@ -460,17 +446,6 @@ class Cohort:
     def pack(self, file: PathLike) -> Path:
         """Write the whole store as one HDF5 file, which `open` reads."""
         return maintenance.pack(self._archive, file)
-
-    def _view(self, conditions: tuple[str, ...]) -> Cohort:
-        view = copy.copy(self)
-        view._conditions = conditions
-        return view
-
-    @contextmanager
-    def _running(self, limits: Resources | None = None) -> Iterator[None]:
-        bars = show_progress() if self._progress else nullcontext()
-        with using(self._limits), running(limits or Resources()), bars:
-            yield
 
     def __getitem__(self, subject: str) -> Subject:
         """A subject with their scans, excluded ones too."""

@@ -214,12 +214,18 @@ class CohortModel:
                 raise InputError("A trajectory needs scan=, such as cohort['sub-01'].scans[0].")
             self._row(scan)
             shown = self._named([part], surface)[0][1]
-            return series.trajectory_figure(self, scan, part, shown, scales)
+            ends = self.aligned(scan, part, shown).evaluate(), self.template(part, shown).evaluate()
+            return series.trajectory_figure(
+                *ends, label(scan.subject, scan.visit), part, shown, scales
+            )
         if scan is not None or scales is not None:
             raise InputError(f"scan and scales are for a trajectory, not for {kind!r}.")
+        table, count = self.statistics(part, surface), self._frame.template.n_subjects
+        name = f"{part} {surface}" if len(self._frame.template.surfaces[part]) > 1 else part
+        where = f"{name.capitalize()} surface; {count} subjects, {self.space} space."
         if kind == "variance":
-            return model.variance_figure(self, part, surface)
-        return model.triangle_figure(self, kind, part, surface)
+            return model.variance_figure(table, self.template(part, surface).kernel_weights, where)
+        return model.triangle_figure(table, kind, where, coefficients.chance_correlation(count))
 
     def _named(self, parts: Sequence[str] | None, surface: str | None) -> list[tuple[str, str]]:
         """(part, surface) pairs: of one surface, or of all that are stored."""
@@ -312,7 +318,15 @@ class Modes:
         """Modes (by default the first three) at ``score`` standard deviations to either side."""
         from morpho.plotting.model import modes_figure
 
-        return modes_figure(self, modes, part or self._surfaces[0][0], score, view)
+        chosen = range(1, min(len(self), 3) + 1) if modes is None else np.ravel(modes).tolist()
+        if not chosen:
+            raise InputError("modes is empty; give their numbers, such as [1, 2].")
+        part, space = part or self._surfaces[0][0], self._frame.template.space
+        template = self.surface(1, 0, part)
+        middle, normals = template.evaluate(), template.geometry().normals
+        moves = [self.surface(mode, score, part).evaluate() - middle for mode in chosen]
+        shares = [(mode, self.table["share"][mode]) for mode in chosen]
+        return modes_figure(middle, normals, moves, shares, part, space, score, view)
 
     def __len__(self) -> int:
         return len(self._variances)

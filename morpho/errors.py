@@ -41,6 +41,12 @@ def listing(names: Iterable[object], most: int = 12) -> str:
     return ", ".join(texts[:most]) + more
 
 
+def joined(items: Iterable[object]) -> str:
+    """Such as "a, b and c"."""
+    words = [str(item) for item in items]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
 def quoted(items: Iterable[object], most: int = 12) -> str:
     """A `listing` of users' values, each in quotes and cut to a line."""
     return listing((f"{item!r:.60}" for item in items), most)

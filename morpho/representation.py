@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from morpho.arrays import Floats
-from morpho.errors import InputError
+from morpho.errors import InputError, require_choice
 from morpho.harmonics import degree as selection
 from morpho.harmonics import geometry as shape
 from morpho.harmonics.arguments import check_choice, checked_columns, directions
@@ -21,7 +21,7 @@ from morpho.harmonics.basis import SPHERE_AREA, degree_of, resized
 from morpho.harmonics.fit import Fit, fit_residuals, fit_series, highest_degree
 from morpho.harmonics.geometry import Geometry
 from morpho.harmonics.kernel import apply_weights, kernel_values, weights_fwhm
-from morpho.harmonics.transforms import synthesize
+from morpho.harmonics.synthesis import synthesize
 from morpho.harmonics.view import Kernel, View
 from morpho.mesh.icosphere import icosphere
 from morpho.surface import Surface
@@ -286,9 +286,24 @@ class WFSRepresentation:
         otherwise this series' own. ``view`` is "left", "right", "dorsal", "ventral", "anterior"
         or "posterior".
         """
-        from morpho.plotting.series import series_figure
+        from morpho.plotting import series
 
-        return series_figure(self, kind, bandwidths, view)
+        require_choice("kind of figure", kind, ("surface", "degree", "kernel"))
+        if bandwidths is None and kind == "surface" and self.bandwidth is not None:
+            bandwidths = sorted({*series.BANDWIDTHS, self.bandwidth}, reverse=True)
+        views = (
+            [self]
+            if bandwidths is None
+            else [self.smooth(each) for each in series.numbers("bandwidths", bandwidths)]
+        )
+        drawn = [
+            series.Series(v.bandwidth, v.degree, v.kernel_weights, v.coefficients) for v in views
+        ]
+        if kind == "degree":
+            return series.degree_figure(drawn, [v.diagnostics for v in views], self._view.alpha)
+        return (
+            series.kernel_figure(drawn) if kind == "kernel" else series.surface_figure(drawn, view)
+        )
 
     def __sub__(self, other: WFSRepresentation) -> WFSRepresentation:
         """The displacement from ``other`` to this series."""

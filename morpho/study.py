@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import inspect
 import os
+import textwrap
 import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import pandas as pd
 
@@ -17,23 +19,28 @@ from morpho.analysis.run import Context
 from morpho.analysis.settings import checked_definition, rehearse
 from morpho.arrays import Floats
 from morpho.atlas import Atlas
-from morpho.cohort import Cohort
 from morpho.cohort_data.ingest.arrays import identifier
-from morpho.errors import InputError, MorphoWarning
+from morpho.cohort_data.queries import Filter, results_table
+from morpho.cohort_data.view import View
+from morpho.errors import InputError, MorphoWarning, unknown
 from morpho.measures.base import Measure
 from morpho.measures.change import Derived
 from morpho.measures.density import Density
 from morpho.measures.imported import Maps, Outcome
 from morpho.measures.joint import Joint
 from morpho.measures.registry import as_measure, is_custom, shortcuts
-from morpho.result_data.composite import Comparison, Correlation, open_result
-from morpho.result_data.maps import Result
+from morpho.result_data.composite import ComparisonData, CorrelationData
+from morpho.result_data.maps import MapData
+from morpho.results import Comparison, Correlation, Result, open_result
 from morpho.runtime.resources import Resources
 from morpho.schema.keys import digest
-from morpho.schema.studies import Definition
+from morpho.schema.results import stored_results
+from morpho.schema.settings import SETTINGS, Definition
+
+C = TypeVar("C", bound=View)
 
 
-class Study:
+class Study(Generic[C]):
     """A design and its settings, on a cohort. The same request twice is a look-up.
 
     Parameters
@@ -44,84 +51,35 @@ class Study:
         Such as ``"group + age"``, or ``"group * years + (1 + years | subject)"``.
     contrast
         Such as ``"group: autism - control"``, ``"age"``, ``"group"`` or ``"group:years"``.
-    bandwidth, degree
-        Of the series. The automatic degree is the median of the surfaces' own.
-    correction
-        "permutation" (by peak), "cluster", "cluster-mass", "tfce", "rft", "rft-cluster", "fdr"
-        or "none".
-    permutations, seed
-        For the corrections that resample.
-    tail
-        "two-sided", "greater" or "less".
-    cluster_threshold
-        The uncorrected p that forms clusters.
-    blocks, whole_blocks
-        A column, such as site, within whose levels scans are exchanged; or with ``whole_blocks``,
-        such as family, whose levels are exchanged as units.
-    smoothness
-        For random fields: from the "residuals", the "kernel" as in the papers, or a FWHM in mm.
-    space
-        "pipeline" (each scan's own affine), "procrustes", or "auto": the first if all have one.
-    sphere
-        Where surface measures are evaluated: an icosphere's level (6 has 40,962 points),
-        "fsaverage5", or by part a Surface or a file.
-    parts
-        Such as ``["left"]``. By default, those that most scans have.
+    {settings}
     workers, memory, executor
         As for `Cohort.open`. They change no result.
     """
 
     def __init__(
         self,
-        cohort: Cohort,
+        cohort: C,
         name: str,
         formula: str = "1",
         contrast: str | None = None,
         *,
-        bandwidth: float = 1e-4,
-        degree: int | str = "auto",
-        correction: str = "permutation",
-        permutations: int = 5000,
-        seed: int = 0,
-        tail: str = "two-sided",
-        cluster_threshold: float = 0.001,
-        blocks: str | None = None,
-        whole_blocks: bool = False,
-        smoothness: float | str = "residuals",
-        space: str = "auto",
-        sphere: Any = 6,
-        parts: Sequence[str] | None = None,
         workers: int | None = None,
         memory: int | str | None = None,
         executor: Any = None,
+        **settings: Any,
     ) -> None:
-        if not isinstance(cohort, Cohort):
+        if not isinstance(cohort, View):
             raise InputError(f"cohort is {cohort!r:.60}; give one from Cohort.open(path).")
-        given = Definition(
-            formula=formula,
-            contrast=contrast,
-            conditions=cohort._conditions,
-            bandwidth=bandwidth,
-            degree=degree,
-            correction=correction,
-            permutations=permutations,
-            seed=seed,
-            tail=tail,
-            cluster_threshold=cluster_threshold,
-            blocks=blocks,
-            whole_blocks=whole_blocks,
-            smoothness=smoothness,
-            space=space,
-            sphere=sphere,
-            parts=(parts,) if isinstance(parts, str) else tuple(parts or ()),
-        )
+        for keyword in settings.keys() - SETTINGS.keys():
+            raise TypeError(unknown("setting", keyword, SETTINGS))
+        given = Definition(formula, contrast, cohort._conditions, **settings)
         definition = checked_definition(cohort._archive, given)
         self._cohort, self._limits = cohort, Resources.parse(workers, memory, executor)
         self._context = Context(cohort._archive, identifier(name, "study's name"), definition)
         rehearse(self._context)
 
     @classmethod
-    def _stored(cls, cohort: Cohort, name: str, definition: Definition) -> Study:
+    def _stored(cls, cohort: C, name: str, definition: Definition) -> Study[C]:
         """A stored definition opens even if today's cohort no longer suits it."""
         study = cls.__new__(cls)
         study._cohort, study._limits = cohort._view(definition.conditions), Resources()
@@ -133,7 +91,7 @@ class Study:
         return self._context.name
 
     @property
-    def cohort(self) -> Cohort:
+    def cohort(self) -> C:
         return self._cohort
 
     @property
@@ -153,9 +111,8 @@ class Study:
         """Test the contrast at every point of a measure, given as an object or by name."""
         measure = self._measure(measure)
         with self._running():
-            return Result(
-                self._context.archive, questions.contrast_map(self._context, measure), measure
-            )
+            key = questions.contrast_map(self._context, measure)
+        return Result(MapData(self._context.archive, key, measure))
 
     def test_joint(self, *measures: Measure | str) -> Result:
         """Hotelling's test of several measures at once; by default of density and thickness."""
@@ -178,7 +135,7 @@ class Study:
             vbm = _with_affine(vbm, affine)
         with self._running():
             key = comparison.compare(self._context, vbm, thickness)
-        return Comparison(self._context.archive, key)
+        return Comparison(ComparisonData(self._context.archive, key))
 
     def correlate_density_thickness(
         self,
@@ -193,7 +150,7 @@ class Study:
         densities = [Density(model, [scale], fwhm) for model in names]
         with self._running():
             key = density_thickness.correlate(self._context, densities, self._measure(thickness))
-        return Correlation(self._context.archive, key)
+        return Correlation(CorrelationData(self._context.archive, key))
 
     def correlate(
         self, measure: Measure | str, other: Measure | str, *, between: str | None = None
@@ -210,11 +167,11 @@ class Study:
         with self._running():
             if isinstance(other, Outcome):
                 key = questions.correlate_score(context, measure, other.column, between)
-                return Result(context.archive, key, measure)
+                return Result(MapData(context.archive, key, measure))
             if between is not None:
                 raise InputError("between compares correlations with a column of the table.")
             key = questions.correlate_measures(context, measure, other)
-            return Result(context.archive, key, Joint(measure, other))
+            return Result(MapData(context.archive, key, Joint(measure, other)))
 
     def values(
         self, measure: Measure | str, scale: float | None = None
@@ -235,7 +192,7 @@ class Study:
 
     def results(self, stale: bool | None = None) -> pd.DataFrame:
         """This study's rows of `Cohort.results`."""
-        return self._cohort.results(study=self.name, stale=stale)
+        return results_table(self._context.archive, Filter(self.name, stale=stale))
 
     def rerun(self) -> list[Result | Comparison | Correlation]:
         """Put every question that was put to this study again, on today's cohort.
@@ -244,18 +201,17 @@ class Study:
         """
         archive = self._context.archive
         archive.refresh()
-        metas = [e.meta for e in archive.entries("result") if e.meta["study"] == self.name]
-        asked = {digest(meta["question"]): meta for meta in metas}
+        asked = {digest(r.question): r for _, r in stored_results(archive) if r.study == self.name}
         keys = []
         with self._running():
-            for meta in asked.values():
-                if is_custom(meta["question"]):
+            for record in asked.values():
+                if is_custom(record.question):
                     message = (
-                        f"{meta['measure']} is your own measure; run the script that defines it."
+                        f"{record.measure} is your own measure; run the script that defines it."
                     )
                     warnings.warn(message, MorphoWarning, stacklevel=2)
                 else:
-                    keys.append(rerun.ask(self._context, meta["question"]))
+                    keys.append(rerun.ask(self._context, record.question))
         return [open_result(archive, key) for key in dict.fromkeys(keys)]
 
     def report(self, path: str | os.PathLike[str], *, atlas: Atlas | None = None) -> Path:
@@ -263,14 +219,18 @@ class Study:
         from morpho.report.html import write_report
 
         with self._running():
-            return write_report(self, path, atlas)
+            return write_report(self._context.archive, self.name, path, atlas)
 
     def _measure(self, measure: Measure | str) -> Measure:
         if isinstance(measure, Measure):
             return measure
         ledger = self._context.archive.ledger()
         maps, name = ledger.map_spaces, str(measure).rpartition(":")[2]
-        if name in maps and name in shortcuts() and any(row.scan for row in ledger.rows.values()):
+        if (
+            name in maps
+            and name in shortcuts(maps)
+            and any(row.scan for row in ledger.rows.values())
+        ):
             raise InputError(
                 f"{name!r} names both imported maps and one of morpho's measures. Give "
                 f"morpho.Maps({name!r}) or morpho.{shortcuts()[name][0].__name__}()."
@@ -281,7 +241,7 @@ class Study:
         ledger = self._context.archive.ledger()
         if name in ledger.map_spaces:
             rival = f"Maps({name!r})"
-        elif name in shortcuts() and any(row.scan for row in ledger.rows.values()):
+        elif name in shortcuts([name]) and any(row.scan for row in ledger.rows.values()):
             rival = f"{shortcuts()[name][0].__name__}()"
         else:
             return Outcome(name)
@@ -299,6 +259,22 @@ class Study:
     def _repr_html_(self) -> str:
         settings = pd.Series({"name": self.name, **self.definition}, name="setting").to_frame()
         return settings.to_html() + self.results().to_html(index=False, max_rows=20)
+
+
+def _show_settings() -> None:
+    """Put the declared settings into `Study`'s signature and docstring, as `help` shows them."""
+    *own, _ = inspect.signature(Study.__init__).parameters.values()
+    keywords, lines = [], []
+    for name, each in SETTINGS.items():
+        keywords.append(own[-1].replace(name=name, default=each.default, annotation=each.type))
+        choices = ", ".join(map(repr, each.metadata["choices"]))
+        lines += [f"{name} : {{{choices}}}" if choices else name]
+        lines += [f"    {line}" for line in textwrap.wrap(each.metadata["help"], 88)]
+    Study.__init__.__signature__ = inspect.Signature([*own, *keywords])  # type: ignore[attr-defined]
+    Study.__doc__ = inspect.cleandoc(Study.__doc__ or "").format(settings="\n".join(lines))
+
+
+_show_settings()
 
 
 def _with_affine(vbm: Measure, affine: Any) -> Measure:

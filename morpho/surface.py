@@ -152,8 +152,8 @@ class Surface:
         A name that ends in ``.gii`` gives GIFTI, ``.vtk`` VTK, and any other FreeSurfer's format.
         GIFTI records the ``part``, "left", "right" or "whole", which Connectome Workbench needs.
         """
-        from morpho.io.files import as_path
         from morpho.io.surfaces import write_surface
+        from morpho.runtime.paths import as_path
 
         require_choice("part", "left" if part is None else part, ("left", "right", "whole"))
         if sphere is not None:
@@ -276,9 +276,16 @@ class Surface:
         mask: ArrayLike | None = None,
     ) -> Figure:
         """Normal QQ plots of (n,) values, before and after `smooth_map` at each width in mm."""
+        from morpho.mesh.masking import checked_mask, checked_values
         from morpho.plotting.smoothing import smoothing_figure
 
-        return smoothing_figure(self, values, fwhm, method, mask)
+        def smooth(raw: Floats, width: float, inside: Any) -> tuple[Floats, float]:
+            return self.smooth_map(raw, width, method=method, mask=inside)
+
+        count = len(self._vertices)
+        return smoothing_figure(
+            smooth, checked_values(values, count), fwhm, method, checked_mask(mask, count)
+        )
 
     def parameterize(self) -> Surface:
         """The same mesh with a new, fold-free and quasi area-preserving sphere.

@@ -15,9 +15,10 @@ from morpho.common_space.support import Support, middle
 from morpho.errors import InputError, MorphoWarning
 from morpho.measures.alignment import to_volume_space
 from morpho.measures.base import Measure
-from morpho.measures.density import DEPTHS, Density
+from morpho.measures.density import DEPTHS
 from morpho.measures.joint import require_same_timing
-from morpho.result_data.maps import Result
+from morpho.result_data.maps import MapData
+from morpho.schema.results import ComparisonRecord
 from morpho.stats.overlap import dice
 from morpho.stats.spin import spin_test
 from morpho.volume.sampling import sample
@@ -34,15 +35,15 @@ def compare(context: Context, vbm: Measure, thickness: Measure) -> str:
     if caution := _opposed_tails(vbm, run.definition.tail):
         warnings.warn(caution, MorphoWarning, stacklevel=2)
     affine = _placed(run, vbm, thickness) if run.sample.request.maps else None
-    surface = Result(run.archive, questions.contrast_map(context, thickness, vbm))
-    volume = Result(run.archive, questions.contrast_map(context, vbm, thickness))
-    _require_kinds(surface._support, volume._support)
-    support, affine = surface._support, volume._support.grid.affine if affine is None else affine
+    surface = MapData(run.archive, questions.contrast_map(context, thickness, vbm))
+    volume = MapData(run.archive, questions.contrast_map(context, vbm, thickness))
+    _require_kinds(surface.support, volume.support)
+    support, affine = surface.support, volume.support.grid.affine if affine is None else affine
     sizes = support.domain().sizes
     significant = np.where(np.isnan(volume.stat["volume"]), np.nan, volume.significant()["volume"])
-    thin = surface._field.stat * (surface._p_corrected <= LEVEL)  # NaN stays NaN: not tested
-    signed = "F" not in (surface.statistic, volume.statistic)
-    spheres = surface.sphere
+    thin = surface.field.stat * (surface.p_corrected <= LEVEL)  # NaN stays NaN: not tested
+    signed = "F" not in (surface.field.kind, volume.field.kind)
+    spheres = {part: mesh.points for part, mesh in support.space.spheres.items()}
     records = []
     arrays: dict[str, Any] = {}
     for name, depth in DEPTHS.items():
@@ -56,37 +57,33 @@ def compare(context: Context, vbm: Measure, thickness: Measure) -> str:
         by_sign = (overlap.agreeing, overlap.opposing) if signed else (None, None)
         records.append([name, overlap.dice, *by_sign, r, p, *areas])
     columns = ["surface", "dice", "dice_agreeing", "dice_opposing", "r", "p_spin"]
-    meta: dict[str, Any] = {
-        "type": "comparison",
-        "measure": f"{vbm.name} vs {thickness.name}",
-        "contrast": surface.contrast,
-        "own_contrast": True,
-        "space": surface.space,
-        "scale": volume.optimal_scale,
-        "p": None,
-        "thickness": surface.id,
-        "vbm": volume.id,
-        "affine": affine,
-        "spins": _SPINS,
-        "caution": caution,
-        "overlap": {
-            "columns": [*columns, "thickness_area", "vbm_area", "shared_area"],
-            "rows": records,
-        },
-    }
-    run.save(meta, arrays, depends=[surface.id, volume.id])
+    columns += ["thickness_area", "vbm_area", "shared_area"]
+    record = ComparisonRecord(
+        **run.inputs(),
+        measure=f"{vbm.name} vs {thickness.name}",
+        contrast=surface.record.contrast,
+        own_contrast=True,
+        space=surface.record.space,
+        scale=volume.scale,
+        thickness=surface.id,
+        vbm=volume.id,
+        affine=affine.tolist(),
+        spins=_SPINS,
+        caution=caution,
+        overlap={"columns": columns, "rows": records},
+    )
+    run.save(record, arrays, depends=[surface.id, volume.id])
     return run.key
 
 
 def _opposed_tails(vbm: Measure, tail: str) -> str | None:
-    vbm = vbm._innermost
-    if tail == "two-sided" or not isinstance(vbm, Density) or vbm.model == "fraction":
+    if tail == "two-sided" or vbm._rises is not False:
         return None
     first, second = ("thinner", "thicker") if tail == "less" else ("thicker", "thinner")
     return (
         f"The tail {tail!r} looks for {first} cortex in thickness, but for {second} cortex in "
-        f"{vbm.model} density, which falls as the cortex thickens. Test both tails, or use the "
-        "fraction model."
+        f"{vbm._innermost.label}, which falls as the cortex thickens. Test both tails, or use "
+        "the fraction model."
     )
 
 

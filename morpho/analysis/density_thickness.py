@@ -15,6 +15,7 @@ from morpho.runtime.progress import track
 from morpho.runtime.threads import thread_map
 from morpho.schema.keys import plain
 from morpho.schema.ledger import Row
+from morpho.schema.results import CorrelationRecord
 from morpho.schema.rosters import roster_item
 from morpho.stats.overlap import weighted_correlation
 
@@ -62,17 +63,16 @@ def correlate(context: Context, densities: Sequence[Density], thickness: Measure
         if run.sample.table["subject"].nunique() > _ENOUGH:
             raise
         cautions.append(f"There are too few subjects to correlate across them. {error}")
-    meta = {
-        "type": "correlation",
-        "measure": f"density with {thickness.name}",
-        "contrast": "correlation",
-        "own_contrast": False,
-        "space": reader.support.space.name,
-        "scale": densities[0].scales[0],
-        "p": None,
-        "within": table.key,
-        "across": across,
-        "warnings": cautions,
-    }
-    run.save(meta, beside=[table], depends=[key for *_, key in across])
+    record = CorrelationRecord(
+        **run.inputs(),
+        measure=f"density with {thickness.name}",
+        contrast="correlation",
+        own_contrast=False,
+        space=run.frame.template.space,
+        scale=densities[0].scales[0],
+        within=table.key,
+        across=across,
+        warnings=cautions,
+    )
+    run.save(record, beside=[table], depends=[key for *_, key in across])
     return run.key

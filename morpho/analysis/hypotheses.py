@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,7 +13,8 @@ from morpho.arrays import Floats
 from morpho.errors import DesignError, listing
 from morpho.measures.base import Measure
 from morpho.measures.joint import Joint
-from morpho.schema.studies import Definition
+from morpho.schema.results import HOTELLING
+from morpho.schema.settings import Definition
 from morpho.stats.contrast import Contrast, parse_contrast
 from morpho.stats.design import Design, build_design, require_independent
 from morpho.stats.design_factors import level_label
@@ -27,6 +28,8 @@ from morpho.stats.models.correlation import (
 )
 from morpho.stats.models.hotelling import HotellingModel
 from morpho.stats.models.linear import LinearModel
+
+_SIZES = ("greater", "smaller")
 
 
 def _unchanged(statistic: Field) -> Field:
@@ -42,10 +45,12 @@ class Hypothesis:
     table: pd.DataFrame
     contrast: str
     direction: str
+    claims: tuple[str, ...]  # what a positive value means, and then a negative one
     family: str
     effect_units: str
     variable: str | None = None
     levels: tuple[str, ...] | None = None
+    adjusted_for: Sequence[str] = ()
     averaged: bool = False  # whether each subject's visits are averaged first
     paired: bool = False  # whether subjects are fixed terms, and so exchangeability blocks
     notes: list[str] = field(default_factory=list)
@@ -102,6 +107,7 @@ def contrast_test(definition: Definition, measure: Measure, table: pd.DataFrame)
     require_independent(design, table, definition.formula)
     contrast = parse_contrast(design, definition.contrast)
     direction, joint = contrast.describe(measure.label), _is_joint(measure)
+    claims = contrast.claims(measure.label, signed=measure._timing is not None)
     model: Model
     if measure.components > 1:
         if design.groups is not None:
@@ -109,11 +115,9 @@ def contrast_test(definition: Definition, measure: Measure, table: pd.DataFrame)
                 f"Hotelling's test of {measure.label} takes no random term. Test one visit, or "
                 "each subject's morpho.Change of it with a formula of fixed terms."
             )
-        model, family = HotellingModel(design.matrix, contrast.matrix), "Hotelling's T² test"
-        direction = (
-            f"Large values mean that {measure.label} depends on the contrast "
-            f"'{contrast.text}', in any direction."
-        )
+        model, family = HotellingModel(design.matrix, contrast.matrix), HOTELLING
+        claims = (f"{measure.label} depends on the contrast '{contrast.text}', in any direction",)
+        direction = f"Large values mean that {claims[0]}."
     elif design.groups is not None:
         from morpho.stats.models.mixed import MixedModel
 
@@ -127,6 +131,7 @@ def contrast_test(definition: Definition, measure: Measure, table: pd.DataFrame)
         table,
         contrast.text,
         direction,
+        claims,
         family,
         _effect_units(measure, design, contrast) if contrast.kind == "t" and not joint else "",
         contrast.variable,
@@ -152,7 +157,7 @@ def _between_subjects(
     given = list(dict.fromkeys(name for factor in design.factors for name in factor.variables))
     described: dict[str, Any] = {"averaged": not table["subject"].is_unique}
     described["notes"] = _aliasing(design)
-    described["adjusted"] = f", adjusted for {listing(given)}" if given else ""
+    described["adjusted_for"] = given
     if not described["averaged"]:
         return design, design.matrix, table, described
     described["notes"].append("Each subject's visits were averaged, so subjects are the units.")
@@ -161,6 +166,12 @@ def _between_subjects(
     means = by_subject.agg({n: rule for n, rule in how.items() if n != "subject"}).reset_index()
     matrix = pd.DataFrame(design.matrix).groupby(table["subject"].to_numpy(), sort=False).mean()
     return design, matrix.to_numpy(), means, described
+
+
+def _worded(claims: list[str], described: dict[str, Any]) -> tuple[str, tuple[str, ...]]:
+    """A correlation's direction and claims, with what it is adjusted for."""
+    terms = f", adjusted for {listing(given)}" if (given := described["adjusted_for"]) else ""
+    return f"Positive values mean that {claims[0]}{terms}.", tuple(each + terms for each in claims)
 
 
 def _with_intercept(matrix: Floats) -> Floats:
@@ -197,7 +208,9 @@ def score_correlation(
         ["score correlation", matrix],
         table,
         f"correlation with {score}",
-        f"Positive values mean that {measure.label} rises with {score}{described.pop('adjusted')}.",
+        *_worded(
+            [f"{measure.label} {verb} with {score}" for verb in ("rises", "falls")], described
+        ),
         "partial correlation",
         "r",
         score,
@@ -224,14 +237,13 @@ def correlation_difference(
         raise DesignError(f"between={between!r} is no difference; write '{column}: {example}'.")
     first, second = contrast.levels
     members = np.array([level_label(value) == first for value in table[column]])
-    scores = _score(design, table, score)
+    scores, r = _score(design, table, score), f"the correlation of {measure.label} with {score}"
     return Hypothesis(
         CorrelationDifferenceModel(_with_intercept(nuisance), scores, members),
         ["correlation difference", nuisance, scores, members],
         table,
         f"correlation with {score}; {contrast.text}",
-        f"Positive values mean that the correlation of {measure.label} with {score} is greater "
-        f"in {first} than in {second}{described.pop('adjusted')}.",
+        *_worded([f"{r} is {size} in {first} than in {second}" for size in _SIZES], described),
         "comparison of partial correlations by Fisher's z",
         "difference in r",
         score,
@@ -248,8 +260,9 @@ def measure_correlation(definition: Definition, pair: Any, table: pd.DataFrame) 
         ["measure correlation", nuisance],
         table,
         "correlation",
-        f"Positive values mean that subjects with greater {first} have greater {second}"
-        f"{described.pop('adjusted')}.",
+        *_worded(
+            [f"subjects with greater {first} have {size} {second}" for size in _SIZES], described
+        ),
         "partial correlation",
         "r",
         **described,

@@ -12,6 +12,7 @@ import pandas as pd
 from morpho.analysis.hypotheses import Hypothesis
 from morpho.analysis.matrices import fill_stages, matrices
 from morpho.analysis.run import Run
+from morpho.analysis.settings import inference_of
 from morpho.common_space.support import equal_area_sphere
 from morpho.errors import DesignError
 from morpho.harmonics.kernel import kernel_fwhm
@@ -21,8 +22,10 @@ from morpho.measures.reader import Reader
 from morpho.result_data.peaks import catalog_peaks
 from morpho.schema.batches import produce
 from morpho.schema.connection import Archive
+from morpho.schema.derived import statistic_item
 from morpho.schema.keys import digest
 from morpho.schema.ledger import Row
+from morpho.schema.results import MapRecord
 from morpho.schema.spaces import space_item
 from morpho.stats.inference import Corrected, Field, Inference, analyse, check, correct
 from morpho.stats.tails import toward
@@ -52,7 +55,8 @@ def map_result(
     if on_sphere:
         inference = replace(inference, fwhm=_kernel_width(run, measure))
     data = [(name, values) for name, values in sample.roster().items() if _is_data(run, name)]
-    basis = [measure._spec(), run.frame.fingerprint(), data, run.nonce, on_sphere]
+    basis: list[Any] = [measure._spec(), run.frame.fingerprint(), data, run.nonce, on_sphere]
+    basis += run.definition.additions().items()  # any of them may change the statistic
     keys = [
         digest("statistic", basis, hypothesis.fingerprint, inference.settings(), scale)
         for scale in measure._scales
@@ -74,12 +78,20 @@ def map_result(
     corrected = correct(fields, reader.support.domain(on_sphere), inference)
     if reader.support.kind == "scalar":
         corrected = _as_one_test(corrected)
-    meta = _described(run, measure, hypothesis, reader, fields, corrected)
-    meta |= {"measure": name, "statistics": keys, "warnings": [*cautions, *meta["warnings"]]}
+    best = int(np.nanargmax([_extreme(np.max, toward(f.stat, inference.tail)) for f in fields]))
+    cautions += [*hypothesis.notes, *reader.notes, *corrected.warnings]
     support = space_item(reader.support.space, "support")
+    record = MapRecord(
+        **run.inputs(),
+        **_described(run, measure, hypothesis, reader, fields, corrected, best),
+        measure=name,
+        warnings=[*cautions, *_gaps(fields[best])],
+        statistics=keys,
+        support=support.key,
+        masks=list(reader.masks),
+    )
     arrays = {f"p_corrected/{i}": p for i, p in enumerate(corrected.p_corrected)}
-    meta |= {"support": support.key, "masks": list(reader.masks)}
-    run.save(meta, {**arrays, **reader.masks}, [support], keys)
+    run.save(record, {**arrays, **reader.masks}, [support], keys)
     return run.key
 
 
@@ -114,7 +126,7 @@ class _Scales:
         with matrices(self.archive, self.reader, self.units, scale) as (data, mean):
             field = analyse(self.hypothesis.model, data, domain, self.inference)
         arrays = self.hypothesis.finish(field).to_arrays() | {"mean": mean.astype(np.float32)}
-        return [Item(self.keys[scale], "statistic", {}, arrays)], None
+        return [statistic_item(self.keys[scale], arrays)], None
 
 
 def _inference(run: Run, hypothesis: Hypothesis) -> Inference:
@@ -129,16 +141,7 @@ def _inference(run: Run, hypothesis: Hypothesis) -> Inference:
         if column is None
         else pd.factorize(table["subject" if hypothesis.paired else column])[0]
     )
-    return Inference(
-        it.correction,
-        it.permutations,
-        it.seed,
-        it.tail,
-        it.cluster_threshold,
-        blocks,
-        it.whole_blocks,
-        None if isinstance(it.smoothness, str) else it.smoothness,
-    )
+    return inference_of(it, blocks)
 
 
 def _kernel_width(run: Run, measure: Measure) -> float:
@@ -161,6 +164,17 @@ def _extreme(pick: Callable[[Any], Any], values: Any) -> float:
     return float(pick(finite)) if finite.size else np.nan
 
 
+def _gaps(field: Field) -> list[str]:
+    warnings = []
+    if untested := len(field.stat) - field.n_tested:
+        warnings.append(f"{untested:,} points are constant or lack a value, and were not tested.")
+    if field.converged is not None and (
+        failed := np.sum(~field.converged & np.isfinite(field.stat))
+    ):
+        warnings.append(f"The model did not converge at {failed:,} points; see result.converged.")
+    return warnings
+
+
 def _described(
     run: Run,
     measure: Measure,
@@ -168,10 +182,10 @@ def _described(
     reader: Reader,
     fields: list[Field],
     corrected: Corrected,
+    best: int,
 ) -> dict[str, Any]:
     """What the catalog says of a map result."""
     frame, tail, scales = run.frame, run.definition.tail, measure._scales
-    best = int(np.nanargmax([_extreme(np.max, toward(field.stat, tail)) for field in fields]))
     trajectory = {
         "scale": scales,
         "variability": [
@@ -185,15 +199,7 @@ def _described(
         "p": [_extreme(np.min, p) for p in corrected.p_corrected],
         "p_within_scale": [_extreme(np.min, p) for p in corrected.p_within_scale],
     }
-    field, warnings = fields[best], [*hypothesis.notes, *reader.notes, *corrected.warnings]
-    if untested := len(field.stat) - field.n_tested:
-        warnings.append(f"{untested:,} points are constant or lack a value, and were not tested.")
-    if field.converged is not None and (
-        failed := np.sum(~field.converged & np.isfinite(field.stat))
-    ):
-        warnings.append(f"The model did not converge at {failed:,} points; see result.converged.")
     return {
-        "type": "map",
         "spec": measure._spec(),
         "label": measure.label,
         "units": measure.units,
@@ -201,15 +207,16 @@ def _described(
         "contrast": hypothesis.contrast,
         "own_contrast": run.question["method"] == "test",
         "direction": f"{hypothesis.direction} {measure._caveat}".strip(),
+        "claims": hypothesis.claims,
+        "adjusted_for": hypothesis.adjusted_for,
         "family": hypothesis.family,
         "variable": hypothesis.variable,
         "levels": hypothesis.levels,
         "averaged": hypothesis.averaged,
-        "statistic": field.kind,
-        "df_numerator": field.df_numerator,
+        "statistic": fields[best].kind,
+        "df_numerator": fields[best].df_numerator,
         "method": corrected.method,
         "details": corrected.details,
-        "warnings": warnings,
         "space": reader.support.space.name,
         "scales": scales,
         "scale": scales[best],

@@ -10,17 +10,19 @@ from functools import cached_property
 from typing import Any
 from uuid import uuid4
 
-from morpho.cohort_data.sample import Request, Sample, gather, missing_column
+from morpho.cohort_data.sample import ANOTHER_VISIT, Request, Sample, gather, missing_column
 from morpho.cohort_data.table import full_table
 from morpho.common_space.frame import Frame, space_caution
 from morpho.common_space.quality import warn_of_doubts
 from morpho.errors import DesignError, MorphoWarning, listing
 from morpho.measures.base import Measure
 from morpho.schema.connection import Archive
-from morpho.schema.keys import METHOD_VERSION, digest, plain, software
+from morpho.schema.keys import METHOD_VERSION, digest, software
 from morpho.schema.ledger import label
+from morpho.schema.results import ResultRecord, result_item
 from morpho.schema.rosters import roster_item
-from morpho.schema.studies import Definition, definition_items
+from morpho.schema.settings import Definition
+from morpho.schema.studies import definition_items
 from morpho_store import Item
 
 
@@ -65,7 +67,7 @@ class Context:
         unasked = [
             f"{label(subject, visit)} ({why})"
             for subject, visit, why in zip(*sample.dropped.values(), strict=True)
-            if not why.startswith(("excluded", "another visit"))
+            if (subject, visit) not in sample.excluded and why != ANOTHER_VISIT
         ]
         if unasked:
             message = f"Left out of {self.name!r}: {listing(unasked)}."
@@ -126,15 +128,9 @@ class Run:
             cautions.append(f"Scans flagged by quality control were analysed: {listing(flagged)}.")
         return cautions
 
-    def save(
-        self,
-        meta: dict[str, Any],
-        arrays: dict[str, Any] | None = None,
-        beside: Sequence[Item] = (),
-        depends: Sequence[str] = (),
-    ) -> None:
-        """Commit the answer together with its inputs and the study's definition."""
-        common = {
+    def inputs(self) -> dict[str, Any]:
+        """The fields of a `ResultRecord` that say what was asked, and of which scans."""
+        return {
             "study": self.context.name,
             "definition": self.definition.to_json(),
             "question": self.question,
@@ -146,14 +142,19 @@ class Run:
             "frame": self.frame.to_json(),
             "method_version": METHOD_VERSION,
             "software": software(),
-            "peaks": [],
-            "scale": None,
         }
+
+    def save(
+        self,
+        record: ResultRecord,
+        arrays: dict[str, Any] | None = None,
+        beside: Sequence[Item] = (),
+        depends: Sequence[str] = (),
+    ) -> None:
+        """Commit the answer together with its inputs and the study's definition."""
         data = [row.maps[name].key for row in self.sample.rows for name in self.sample.request.maps]
         template = [self.frame.template_key] if self.frame.template_key else []
         needs = (self.roster.key, self.dropped.key, *(i.key for i in beside), *template, *data)
-        result = Item(
-            self.key, "result", plain(common | meta), arrays or {}, depends=(*needs, *depends)
-        )
+        result = result_item(self.key, record, arrays or {}, (*needs, *depends))
         defined = definition_items(self.archive, self.context.name, self.definition)
         self.archive.put([self.roster, self.dropped, *beside, *defined, result], self.subjects)

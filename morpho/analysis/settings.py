@@ -3,21 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
-from numbers import Real
+from dataclasses import fields, replace
+from numbers import Integral, Real
 from typing import Any
 
 from morpho.analysis.run import Context
+from morpho.arrays import Ints
 from morpho.cohort_data.ingest.arrays import PARTS
 from morpho.cohort_data.sample import Request, gather
 from morpho.cohort_data.spheres import FSAVERAGE5, sphere_mesh, spheres_by_part
-from morpho.common_space.template import SPACES
-from morpho.errors import DesignError, InputError, require_choice
+from morpho.errors import DesignError, InputError, option, require_choice
 from morpho.harmonics.view import View
 from morpho.schema.connection import Archive
+from morpho.schema.settings import SETTINGS, Definition
 from morpho.schema.spaces import Space, SphereMesh, space_item
-from morpho.schema.studies import Definition
 from morpho.stats.inference import Inference
+
+_PLAIN: dict[Any, type] = {
+    bool: object,
+    int: Integral,
+    float: Real,
+}  # and what may be given for them
 
 
 def checked_definition(archive: Archive, given: Definition) -> Definition:
@@ -29,33 +35,43 @@ def checked_definition(archive: Archive, given: Definition) -> Definition:
     view = View(given.bandwidth, given.degree)
     if not isinstance(given.smoothness, Real):
         require_choice("smoothness", given.smoothness, ("residuals", "kernel"))
-    fwhm = None if isinstance(given.smoothness, str) else float(given.smoothness)
-    inference = Inference(
-        given.correction,
-        given.permutations,
-        given.seed,
-        given.tail,
-        given.cluster_threshold,
-        fwhm=fwhm,
-    )
-    require_choice("space", given.space, SPACES)
+    inference = inference_of(given)
+    for name, each in SETTINGS.items():
+        if each.metadata["choices"]:
+            require_choice(name, getattr(given, name), each.metadata["choices"])
     if not isinstance(given.blocks, str | None) or (given.whole_blocks and not given.blocks):
         raise InputError("Give blocks as the name of a column, such as blocks='site'.")
-    for part in given.parts or ():
+    parts = [given.parts] if isinstance(given.parts, str) else list(given.parts or ())
+    for part in parts:
         require_choice("part", part, PARTS)
     return replace(
         given,
         formula=given.formula.strip(),
-        bandwidth=float(given.bandwidth),
+        **{
+            name: _plain(name, getattr(given, name))
+            for name in SETTINGS
+            if SETTINGS[name].type in _PLAIN
+        },
         degree="auto" if view.fixed_degree is None else view.fixed_degree,
-        permutations=inference.permutations,
-        seed=inference.seed,
-        cluster_threshold=float(given.cluster_threshold),
-        whole_blocks=bool(given.whole_blocks),
-        smoothness=fwhm or given.smoothness,
+        smoothness=inference.fwhm or given.smoothness,
         sphere=_stored_sphere(archive, given.sphere),
-        parts=tuple(sorted(set(given.parts))) if given.parts else None,
+        parts=tuple(sorted(set(parts))) or None,
     )
+
+
+def _plain(name: str, value: Any) -> Any:
+    kind: Any = SETTINGS[name].type
+    if not isinstance(value, _PLAIN[kind]):
+        raise InputError(f"{option(name)} is {value!r}; give a {'whole ' * (kind is int)}number.")
+    return kind(value)
+
+
+def inference_of(definition: Definition, blocks: Ints | None = None) -> Inference:
+    """`Inference` takes every setting that it has a field for; blocks come as numbers."""
+    shared = {f.name: getattr(definition, f.name) for f in fields(Inference) if f.name in SETTINGS}
+    shared |= {"blocks": blocks, "whole_blocks": blocks is not None and definition.whole_blocks}
+    smoothness = definition.smoothness
+    return Inference(**shared, fwhm=None if isinstance(smoothness, str) else float(smoothness))
 
 
 def _stored_sphere(archive: Archive, sphere: Any) -> int | str:

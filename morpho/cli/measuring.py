@@ -16,10 +16,11 @@ from morpho.errors import InputError, unknown
 MeasureName = Annotated[
     str,
     Parameter(
-        help="thickness, paired-thickness, closest-thickness, density, area, relative-area, "
-        "jacobian, log-jacobian, dilatation, volume, log-volume, volume-from-area, "
-        "volume-from-thickness, mean-curvature, gaussian-curvature, max-curvature, min-curvature, "
-        "displacement, displacement-vector, the name of imported maps, or a numeric column. Put "
+        help="Such as thickness, paired-thickness, closest-thickness, density, area, "
+        "relative-area, jacobian, log-jacobian, dilatation, volume, log-volume, "
+        "volume-from-area, volume-from-thickness, mean-curvature, gaussian-curvature, "
+        "max-curvature, min-curvature, displacement, displacement-vector, the name of imported "
+        "maps, or a numeric column. Put "
         "asymmetry:, rate:, percent-change:, log-change: or difference: before one to derive "
         "another, as in rate:thickness."
     ),
@@ -97,7 +98,7 @@ def _unambiguous(text: str, cohort: morpho.Cohort) -> tuple[str, list[str]]:
     if prefixes[-1:] in (["maps"], ["builtin"]) and text not in cohort.maps:
         return ":".join([*prefixes[:-1], name]), cohort.maps if prefixes[-1] == "maps" else []
     scans = cohort._archive.ledger().rows.values()
-    if name in cohort.maps and name in shortcuts() and any(row.scan for row in scans):
+    if name in cohort.maps and name in shortcuts(cohort.maps) and any(row.scan for row in scans):
         raise InputError(
             f"{name!r} names both imported maps and one of morpho's measures. Write maps:{name} "
             f"or builtin:{name}."

@@ -7,9 +7,9 @@ import json
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, fields
+from dataclasses import Field, dataclass, fields
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 from cyclopts import Group, Parameter
 
@@ -18,6 +18,7 @@ from morpho.cli.cluster import connected
 from morpho.cli.tables import Format
 from morpho.cli.values import by_part, number_or_word, sphere_of, words
 from morpho.errors import InputError
+from morpho.schema.settings import INFERENCE, SETTINGS, SURFACES
 
 Store = Annotated[Path, Parameter(help="The store's folder, or a packed file.")]
 Several = Annotated[list[str] | None, Parameter(consume_multiple=True)]
@@ -75,78 +76,50 @@ class Computing:
             )
 
 
-@flags("Surfaces", 4)
-@dataclass(frozen=True)
-class Series:
-    """How the scans are represented.
+class _Settings:
+    """A flag for each of a study's settings that is declared in one group."""
 
-    Parameters
-    ----------
-    bandwidth
-        Of the series; larger is smoother, and 0 is unsmoothed.
-    degree
-        Of the series: a whole number, or auto.
-    space
-        The common space: by each scan's own affine (pipeline), or by aligning the scans.
-    sphere
-        Where surface measures are evaluated: an icosphere's level (by default 6, with 40,962
-        points), fsaverage5, or a file for each hemisphere. Imported maps keep their own.
-    parts
-        Such as left. By default, those that most scans have.
-    """
-
-    bandwidth: float = 1e-4
-    degree: str = "auto"
-    space: Literal["auto", "pipeline", "procrustes"] = "auto"
-    sphere: Several = None
-    parts: Several = None
+    def __init_subclass__(cls, group: str) -> None:
+        cls.__annotations__ = {}
+        for name, each in SETTINGS.items():
+            if each.metadata["group"] == group:
+                kind, default = _as_flag(each)
+                cls.__annotations__[name] = Annotated[kind, Parameter(help=each.metadata["help"])]
+                setattr(cls, name, default)
+        dataclass(frozen=True)(cls)
 
     def settings(self) -> dict[str, Any]:
-        return given(self) | {
-            "degree": number_or_word(self.degree, int),
-            "sphere": sphere_of(self.sphere or ["6"], "--sphere"),
-            "parts": words(self.parts),
-        }
+        return {name: _from_flag(SETTINGS[name], getattr(self, name)) for name in vars(self)}
 
 
-@flags("Inference", 3)
-@dataclass(frozen=True)
-class Inference:
-    """How p-values are found.
+def _as_flag(setting: Field[Any]) -> tuple[Any, Any]:
+    """The flag's type and default."""
+    if choices := setting.metadata["choices"]:
+        return Literal[choices], setting.default
+    if setting.name == "sphere" or tuple in [get_origin(t) for t in get_args(setting.type)]:
+        return Several, None
+    if str in get_args(setting.type) and setting.default is not None:  # a number or a word
+        return str, str(setting.default)
+    return Flag if setting.type is bool else setting.type, setting.default
 
-    Parameters
-    ----------
-    correction
-        For the search over points, hemispheres and scales. permutation is by peak.
-    permutations
-        For the corrections that resample.
-    seed
-        Of the resampling.
-    tail
-        Which signs of the contrast count.
-    cluster_threshold
-        The uncorrected p that forms clusters.
-    blocks
-        A column, such as site, within whose levels scans are exchanged.
-    whole_blocks
-        Exchange the blocks as units, as for families.
-    smoothness
-        For random fields: residuals, kernel (as in the papers), or a FWHM in mm.
-    """
 
-    correction: Literal[
-        "permutation", "cluster", "cluster-mass", "tfce", "rft", "rft-cluster", "fdr", "none"
-    ] = "permutation"
-    permutations: int = 5000
-    seed: int = 0
-    tail: Literal["two-sided", "greater", "less"] = "two-sided"
-    cluster_threshold: float = 0.001
-    blocks: str | None = None
-    whole_blocks: Flag = False
-    smoothness: str = "residuals"
+def _from_flag(setting: Field[Any], value: Any) -> Any:
+    if value is None:
+        return setting.default
+    if isinstance(value, list):
+        return sphere_of(value, "--sphere") if setting.name == "sphere" else words(value)
+    numbers = [kind for kind in get_args(setting.type) if kind in (int, float)]
+    return number_or_word(value, numbers[0]) if numbers else value
 
-    def settings(self) -> dict[str, Any]:
-        return given(self) | {"smoothness": number_or_word(self.smoothness, float)}
+
+@flags(SURFACES, 4)
+class Series(_Settings, group=SURFACES):
+    """How the scans are represented."""
+
+
+@flags(INFERENCE, 3)
+class Inference(_Settings, group=INFERENCE):
+    """How p-values are found."""
 
 
 @flags("Study", 1)

@@ -11,8 +11,10 @@ import pandas as pd
 
 import morpho_store
 from morpho.errors import InputError, MorphoWarning
-from morpho.schema.connection import KINDS, Archive, as_path, store_errors
-from morpho.schema.ledger import label
+from morpho.runtime.paths import as_path
+from morpho.schema.connection import KINDS, Archive, store_errors
+from morpho.schema.ledger import Change, label
+from morpho.schema.results import record_of
 from morpho_store import Store
 
 _RECOMPUTABLE = ("cache",)
@@ -38,10 +40,10 @@ def _described(archive: Archive, key: str) -> str:
         return key
     entry = archive.entry(key)
     if entry.kind in ("scan", "map", "event"):
-        scan = label(entry.meta["subject"], entry.meta["visit"])
-        return f"{scan} {entry.meta.get('name', '')}".strip()
+        change = Change.of(entry)
+        return f"{label(change.subject, change.visit)} {change.name or ''}".strip()
     if entry.kind == "result":
-        return f"{key} ({entry.meta['study']}: {entry.meta['measure']})"
+        return f"{key} ({record_of(entry).study}: {record_of(entry).measure})"
     return entry.owner or key
 
 
@@ -50,7 +52,7 @@ def rebuild(path: str | os.PathLike[str], accept_loss: bool) -> None:
         warnings.warn(what, MorphoWarning, stacklevel=2)
 
     with store_errors():
-        Store.rebuild(as_path(path, "The store"), KINDS, lost if accept_loss else None)
+        Store.rebuild(as_path(path, "The store").absolute(), KINDS, lost if accept_loss else None)
 
 
 def collect(archive: Archive) -> dict[str, int]:
@@ -60,7 +62,7 @@ def collect(archive: Archive) -> dict[str, int]:
 
 
 def pack(archive: Archive, file: str | os.PathLike[str]) -> Path:
-    target = as_path(file, "The packed file")
+    target = as_path(file, "The packed file").absolute()
     if target.is_file() and target.stat().st_size:
         try:
             Store.open(target)

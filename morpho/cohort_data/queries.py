@@ -17,7 +17,8 @@ from morpho.errors import InputError, MorphoError, listing
 from morpho.schema.connection import Archive, uncollected
 from morpho.schema.keys import METHOD_VERSION, digest
 from morpho.schema.ledger import Ledger, label
-from morpho.schema.rosters import Columns, find_roster, roster_item
+from morpho.schema.results import ResultRecord, record_of, stored_results
+from morpho.schema.rosters import Columns, read_roster, roster_item, withdrawn_from
 from morpho.schema.studies import latest_definitions
 from morpho_store import Entry
 
@@ -62,27 +63,27 @@ class Filter:
         since, until = _moment(self.since, end=False), _moment(self.until, end=True)
         return [
             entry
-            for entry in archive.entries("result")
-            if self._names_match(entry.meta)
-            and (self.max_p is None or _at_most(entry.meta["p"], self.max_p))
+            for entry, record in stored_results(archive)
+            if self._names_match(record)
+            and (self.max_p is None or _at_most(record.p, self.max_p))
             and (since is None or pd.Timestamp(entry.time) >= since)
             and (until is None or pd.Timestamp(entry.time) <= until)
         ]
 
-    def _names_match(self, meta: dict[str, Any]) -> bool:
+    def _names_match(self, record: ResultRecord) -> bool:
         spellings = (
-            meta["contrast"],
-            meta["definition"]["contrast"] if meta["own_contrast"] else None,
+            record.contrast,
+            record.settings.contrast if record.own_contrast else None,
         )
         return (
-            self.study in (None, meta["study"])
-            and self.measure in (None, meta["measure"])
-            and self.space in (None, meta["space"])
+            self.study in (None, record.study)
+            and self.measure in (None, record.measure)
+            and self.space in (None, record.space)
             and (self.contrast is None or _squeezed(self.contrast) in map(_squeezed, spellings))
         )
 
     def peaks(self, entry: Entry) -> pd.DataFrame:
-        peaks = pd.DataFrame(entry.meta["peaks"], columns=PEAK_COLUMNS)
+        peaks = pd.DataFrame(record_of(entry).peaks, columns=PEAK_COLUMNS)
         peaks = peaks.astype(
             {name: float for name in PEAK_COLUMNS if name not in ("part", "space")}
         )
@@ -123,12 +124,13 @@ def results_table(archive: Archive, wanted: Filter) -> pd.DataFrame:
     for entry, status, reason in _with_status(archive, wanted):
         level = LEVEL if wanted.max_p is None else wanted.max_p
         if wanted.near is None or (wanted.peaks(entry)["p_corrected"] <= level).any():
-            meta, definition = entry.meta, entry.meta["definition"]
+            record = record_of(entry)
+            definition = record.settings
             records.append(
                 (
-                    *(entry.key, meta["study"], meta["measure"], definition["formula"]),
-                    *(meta["contrast"], definition["correction"], meta["n_scans"], meta["scale"]),
-                    *(meta["p"], entry.time, status, status != "current", reason),
+                    *(entry.key, record.study, record.measure, definition.formula),
+                    *(record.contrast, definition.correction, record.n_scans, record.scale),
+                    *(record.p, entry.time, status, status != "current", reason),
                 )
             )
     frame = pd.DataFrame(records, columns=RESULT_COLUMNS)
@@ -139,7 +141,11 @@ def results_table(archive: Archive, wanted: Filter) -> pd.DataFrame:
 def peaks_table(archive: Archive, wanted: Filter) -> pd.DataFrame:
     front = ["id", "study", "measure", "contrast", "status"]
     frames = [
-        peaks.assign(id=entry.key, status=status, **{name: entry.meta[name] for name in front[1:4]})
+        peaks.assign(
+            id=entry.key,
+            status=status,
+            **{name: getattr(record_of(entry), name) for name in front[1:4]},
+        )
         for entry, status, _ in _with_status(archive, wanted)
         if len(peaks := wanted.peaks(entry))
     ]
@@ -154,7 +160,7 @@ def peaks_table(archive: Archive, wanted: Filter) -> pd.DataFrame:
 def _with_status(archive: Archive, wanted: Filter) -> list[tuple[Entry, str, str]]:
     entries = wanted.entries(archive)
     with uncollected():
-        known = statuses(archive, {entry.meta["study"] for entry in entries})
+        known = statuses(archive, {record_of(entry).study for entry in entries})
     listed = [(entry, *known[entry.key]) for entry in entries]
     return [each for each in listed if wanted.stale in (None, each[1] != "current")]
 
@@ -165,44 +171,43 @@ def statuses(archive: Archive, studies: set[str]) -> dict[str, tuple[str, str]]:
         return {}
     ledger, definitions = archive.ledger(), latest_definitions(archive)
     rivals, reasons = defaultdict(list), {}
-    for entry in archive.entries("result"):
-        if (meta := entry.meta)["study"] in studies:
-            reasons[entry.key] = _why_stale(archive, ledger, meta)
-            question = meta["question"]
+    for entry, record in stored_results(archive):
+        if record.study in studies:
+            reasons[entry.key] = _why_stale(archive, ledger, record)
+            question = record.question
             if reasons[entry.key]:  # a comparison's part may be answered by the plain test now
                 question = {name: value for name, value in question.items() if name != "alongside"}
-            rivals[meta["study"], digest(question)].append(entry)
+            rivals[record.study, digest(question)].append(entry)
     answer = {}
     for (study, _), entries in rivals.items():
-        defined = definitions[study].meta["definition"] if study in definitions else None
+        defined = definitions[study].to_json() if study in definitions else None
         best = max(
             entries,
-            key=lambda e: (e.meta["definition"] == defined, not reasons[e.key], e.sequence),
+            key=lambda e: (record_of(e).definition == defined, not reasons[e.key], e.sequence),
         )
         answer[best.key] = "stale" if reasons[best.key] else "current", reasons[best.key]
         for entry in entries:
             if entry is not best:
-                same = entry.meta["definition"] == best.meta["definition"]
+                same = record_of(entry).definition == record_of(best).definition
                 other = "it was run again" if same else "the study was redefined"
                 answer[entry.key] = "superseded", reasons[entry.key] or other
     return answer
 
 
-def _why_stale(archive: Archive, ledger: Ledger, meta: dict[str, Any]) -> str:
+def _why_stale(archive: Archive, ledger: Ledger, record: ResultRecord) -> str:
     """Empty if today's cohort would give the result the same inputs."""
-    if meta["method_version"] != METHOD_VERSION:
+    if record.method_version != METHOD_VERSION:
         return "it was computed by another version of the method"
-    memo = ("stale", meta["roster"], digest(meta["request"]), tuple(meta["frame"]["parts"]))
+    memo = ("stale", record.roster, digest(record.request), tuple(record.frame["parts"]))
     if memo not in ledger.derived:
-        roster = find_roster(archive, meta["roster"]).meta
-        gone = roster["erased"]
+        gone = withdrawn_from(archive, record.roster)
         try:
-            sample, now = _today(ledger, meta["request"])
-            if gone and roster_item(now).key == roster["id"]:  # readmitted, with the same values
+            sample, now = _today(ledger, record.request)
+            if gone and roster_item(now).key == record.roster:  # readmitted, with the same values
                 gone, reasons = [], []
             else:
-                reasons = _differences(dict(roster["columns"]), now, sample.dropped, set(gone))
-            if not reasons and list(sample.parts) != meta["frame"]["parts"]:
+                reasons = _differences(read_roster(archive, record.roster), now, sample, set(gone))
+            if not reasons and list(sample.parts) != record.frame["parts"]:
                 reasons = ["most scans now have other parts"]
         except MorphoError as error:
             reasons = [f"it cannot be run on today's cohort: {error}"]
@@ -220,19 +225,19 @@ def _today(ledger: Ledger, request: dict[str, Any]) -> tuple[Sample, Columns]:
     return ledger.derived["today"][1:]
 
 
-def _differences(then: Columns, now: Columns, dropped: Columns, gone: set[str]) -> list[str]:
+def _differences(then: Columns, now: Columns, sample: Sample, gone: set[str]) -> list[str]:
     if then == now:
         return []
     changes, before, after = defaultdict(list), _scans(then), _scans(now)
     places: Sequence[int | None] = range(len(before))
     if before != after:
         place = {scan: j for j, scan in enumerate(after)}
-        why = dict(zip(_scans(dropped), dropped["reason"], strict=True))
+        why = dict(zip(_scans(sample.dropped), sample.dropped["reason"], strict=True))
         places = [place.pop(scan, None) for scan in before]
         for scan, j in zip(before, places, strict=True):
             if j is None and scan[0] not in gone:
                 reason = why.get(scan, "no longer selected")
-                changes["excluded" if reason.startswith("excluded") else reason].append(scan)
+                changes["excluded" if scan in sample.excluded else reason].append(scan)
         if place:
             changes["scans added"] = list(place)
     for name in then.keys() & now.keys() - {"subject", "visit"}:

@@ -15,11 +15,12 @@ import pandas as pd
 
 from morpho.cohort_data.table import selected, warn_of_time
 from morpho.errors import DesignError, StoreError, unknown
-from morpho.schema.ledger import Ledger, Row
+from morpho.schema.ledger import Ledger, Row, ScanId
 from morpho.schema.rosters import Columns, to_columns
 
 SURFACES = "@surfaces"  # roster columns that hold digests of data start with "@"
 MAPS = "@map:"
+ANOTHER_VISIT = "another visit"
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,8 @@ class Sample:
     rows: list[Row]
     table: pd.DataFrame
     parts: tuple[str, ...]
-    dropped: Columns  # subject, visit, reason
+    dropped: Columns  # subject, visit, reason; results' ids hash the reasons' wording
+    excluded: frozenset[ScanId] = frozenset()  # those of the dropped scans that a keeper excluded
 
     def roster(self) -> Columns:
         """Everything about the scans that a result depends on."""
@@ -96,8 +98,9 @@ def gather(ledger: Ledger, request: Request, quiet: bool = False) -> Sample:
         "visit": [rows[i].visit for i in left_out],
         "reason": [reasons[i] for i in left_out],
     }
+    excluded = frozenset(rows[i].id for i in left_out if ledger.exclusion(rows[i]) is not None)
     kept = table.iloc[order].reset_index(drop=True)
-    return Sample(request, [rows[i] for i in order], kept, parts, dropped)
+    return Sample(request, [rows[i] for i in order], kept, parts, dropped, excluded)
 
 
 def missing_column(ledger: Ledger, name: str, columns: list[str]) -> str:
@@ -118,7 +121,7 @@ def _unusable(ledger: Ledger, request: Request, row: Row) -> str | None:
         if name not in row.maps:
             return f"no {name} map"
     if request.visits and row.visit not in request.visits:
-        return "another visit"
+        return ANOTHER_VISIT
     return None
 
 

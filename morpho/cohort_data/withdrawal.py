@@ -7,8 +7,10 @@ from morpho.cohort_data.ids import find_anyone
 from morpho.io.tables.ids import id_key
 from morpho.schema import rosters
 from morpho.schema.connection import Archive, store_errors
+from morpho.schema.derived import TemplateRecord
 from morpho.schema.keys import digest
 from morpho.schema.ledger import Ledger, event
+from morpho.schema.results import stored_results
 
 _SUMMARIES = ("template", "statistic", "support", "result")
 
@@ -49,15 +51,13 @@ def _waiting_events(archive: Archive, ledger: Ledger, id_keys: set[str]) -> list
 
 def _of_one_person(archive: Archive, subject: str) -> list[str]:
     """Templates and results of this subject alone: their mean is the subject's own data."""
+    templates = {entry.key: TemplateRecord.of(entry) for entry in archive.entries("template")}
+    single = {key: each.distances for key, each in templates.items() if each.subjects == 1}
+    single |= {e.key: each.roster for e, each in stored_results(archive) if each.n_subjects == 1}
     alone = {
-        entry.key
-        for kind, count, roster in (
-            ("template", "subjects", "distances"),
-            ("result", "n_subjects", "roster"),
-        )
-        for entry in archive.entries(kind)
-        if entry.meta[count] == 1
-        and subject in rosters.read_roster(archive, entry.meta[roster])["subject"]
+        key
+        for key, roster in single.items()
+        if subject in rosters.read_roster(archive, roster)["subject"]
     }
     if not alone:
         return []

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,10 +11,10 @@ from morpho.errors import InputError
 from morpho.harmonics.degree import select_degree
 from morpho.runtime.threads import thread_map
 from morpho.schema.connection import Archive
+from morpho.schema.derived import degree_item, read_degree
 from morpho.schema.keys import METHOD_VERSION, digest
 from morpho.schema.ledger import Row, label
 from morpho.schema.scans import StoredScan
-from morpho_store import Item
 
 
 def common_degree(
@@ -35,21 +34,15 @@ def common_degree(
         "degree", METHOD_VERSION, sorted(entry_of(r).digest for r in rows), parts, bandwidth
     )
     if key in archive:
-        return int(archive.entry(key).meta["degree"])
+        return read_degree(archive, key)
     chosen = [
         choice
         for choices in thread_map(lambda row: own_degrees(archive, row, parts, bandwidth), rows)
         for choice in choices
     ]
     median = min(int(np.ceil(np.median([each for each, _ in chosen]))), highest)
-    meta = {
-        "degree": median,
-        "bandwidth": bandwidth,
-        "counts": sorted(map(list, Counter(each for each, _ in chosen).items())),
-        "unstopped": sum(not stopped for _, stopped in chosen),
-    }
     if not archive.store.read_only:
-        archive.put([Item(key, "degree", meta)])
+        archive.put([degree_item(key, median, bandwidth, chosen)])
     return median
 
 

@@ -16,17 +16,18 @@ from morpho.cohort_data.sample import Sample
 from morpho.cohort_data.spheres import FSAVERAGE5, sphere_mesh, spheres_by_part
 from morpho.common_space.degree import common_degree
 from morpho.common_space.support import Support
-from morpho.common_space.template import SPACES, Template, entry_of, load_template, template_of
+from morpho.common_space.template import Template, entry_of, load_template, template_of
 from morpho.errors import InputError, MorphoWarning, listing, require_choice
 from morpho.harmonics.alignment import moved
 from morpho.harmonics.kernel import weighted
-from morpho.harmonics.transforms import synthesize
+from morpho.harmonics.synthesis import synthesize
 from morpho.harmonics.view import View
 from morpho.mesh.icosphere import icosphere
 from morpho.schema.connection import Archive
 from morpho.schema.keys import METHOD_VERSION
 from morpho.schema.ledger import Row, label
 from morpho.schema.scans import STANDARD_LEVEL, StoredScan
+from morpho.schema.settings import SPACES
 from morpho.schema.spaces import Space, SphereMesh, read_space
 
 
@@ -46,7 +47,7 @@ def space_caution(rows: Sequence[Row], space: str) -> str | None:
 
 @dataclass(frozen=True)
 class Frame:
-    """Without surfaces there is no template, and the degree is 0."""
+    """How an analysis sees its scans. Without surfaces it has no template, and degree 0."""
 
     archive: Archive
     parts: tuple[str, ...]

@@ -19,11 +19,12 @@ from morpho.cohort_data.checks import (
 )
 from morpho.common_space.degree import own_degrees
 from morpho.common_space.frame import Frame
-from morpho.common_space.survey import FEWEST, robust_z, survey
+from morpho.common_space.survey import FEWEST, robust_z
 from morpho.common_space.template import PROCRUSTES, entry_of
 from morpho.errors import MorphoWarning, listing
 from morpho.harmonics.alignment import radius_of
 from morpho.runtime.threads import thread_map
+from morpho.schema.derived import TemplateRecord
 from morpho.schema.ledger import Row, label
 from morpho.schema.rosters import Columns, read_roster, to_frame
 
@@ -87,11 +88,13 @@ def _surveyed(frame: Frame, rows: Sequence[Row]) -> pd.DataFrame:
     """The survey that was stored with the template, if it covers these scans; else a new one."""
     archive, template = frame.archive, frame.template
     if template.key in archive:
-        stored = to_frame(read_roster(archive, archive.entry(template.key).meta["distances"]))
+        stored = to_frame(
+            read_roster(archive, TemplateRecord.of(archive.entry(template.key)).distances)
+        )
         stored = stored.set_index(["subject", "visit"]).reindex([row.id for row in rows])
         if stored["distance"].notna().all():
             return stored.reset_index()
-    return to_frame(survey(archive, template, rows))
+    return to_frame(template.survey(archive, rows))
 
 
 def _flags(frame: Frame, rows: Sequence[Row], found: pd.DataFrame) -> list[list[str]]:

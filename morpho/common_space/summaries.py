@@ -17,14 +17,14 @@ from morpho.common_space.template import entry_of
 from morpho.errors import InputError, MorphoWarning, listing, require_choice
 from morpho.harmonics.geometry import area_element, enclosed_volume, total_area
 from morpho.harmonics.kernel import weighted
-from morpho.harmonics.transforms import synthesize
+from morpho.harmonics.synthesis import synthesize
 from morpho.harmonics.view import View
 from morpho.mesh.basics import face_areas, vertex_areas
 from morpho.mesh.icosphere import icosphere
 from morpho.mesh.shape import fractal_dimension, gyrification_index
 from morpho.schema.batches import produce
 from morpho.schema.connection import Archive
-from morpho.schema.ledger import Row, event, label
+from morpho.schema.ledger import Change, Row, event, label
 from morpho.schema.rosters import to_frame
 from morpho.schema.scans import StoredScan
 from morpho_store import Item
@@ -188,16 +188,14 @@ def _erase_unlike(
 ) -> None:
     """Make missing the numbers that other settings gave, so that no column mixes two kinds."""
     ledger = archive.ledger()
-    latest = {
-        (entry.meta["digest"], name): entry.meta
-        for entry in archive.entries("event")
-        if entry.meta["action"] == "measured"
-        for name in entry.meta["values"]
-    }
+    measured = [
+        each for each in map(Change.of, archive.entries("event")) if each.action == "measured"
+    ]
+    latest = {(each.digest, name): each for each in measured for name in each.values}
     unlike: dict[tuple[str, str, str], list[str]] = {}
-    for (digest, name), meta in latest.items():
-        if name in names and meta["values"][name] is not None and meta["settings"] != settings:
-            unlike.setdefault((meta["subject"], meta["visit"], digest), []).append(name)
+    for (digest, name), change in latest.items():
+        if name in names and change.values[name] is not None and change.settings != settings:
+            unlike.setdefault((change.subject, change.visit or "", digest), []).append(name)
     details: dict[str, Any] = {"settings": None, "source": "measured with other settings"}
     archive.put(
         [

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from morpho.arrays import Bools, Floats, Ints
 from morpho.cohort_data.checks import OPPOSITE, is_cortex
 from morpho.harmonics.alignment import best_affine, moved, rms
-from morpho.harmonics.basis import SPHERE_AREA, resized
+from morpho.harmonics.basis import SPHERE_AREA, degree_of, resized
 from morpho.harmonics.folding import FOLD_DEGREE, fold_match, sphere_turn
 from morpho.mesh.icosphere import icosphere
 from morpho.runtime.progress import track
@@ -22,8 +22,8 @@ from morpho.schema.ledger import Row, label
 from morpho.schema.rosters import Columns
 from morpho.schema.scans import StoredScan
 
-if TYPE_CHECKING:
-    from morpho.common_space.template import Template
+Surfaces = dict[str, list[str]]  # by part
+Alignment = Callable[[StoredScan], Floats]  # gives a scan's affine to the common space
 
 FEWEST = 5  # scans, for their spread to be known
 _LEVEL = 4  # of the icosphere on which thickness is compared
@@ -45,9 +45,11 @@ class _Glance(NamedTuple):
     thickness: Floats  # by point, NaN outside the cortex
 
 
-def survey(archive: Archive, template: Template, rows: Sequence[Row]) -> Columns:
-    """A table of the scans that a template was built from, in one pass over them."""
-    looks = thread_map(lambda row: _glance(archive, template, row), rows)
+def survey(
+    archive: Archive, rows: Sequence[Row], surfaces: Surfaces, mean: Floats, affine: Alignment
+) -> Columns:
+    """A table of the scans that a template, ``mean``, was built from, in one pass over them."""
+    looks = thread_map(lambda row: _glance(archive, row, surfaces, mean, affine), rows)
     seen = list(track(looks, "Comparing scans with the template", len(rows)))
     outlines = np.array([each.outline for each in seen])
     people = np.unique([row.subject for row in rows], return_inverse=True)[1]
@@ -61,7 +63,7 @@ def survey(archive: Archive, template: Template, rows: Sequence[Row]) -> Columns
         "thickness_outliers": _outlying_share(np.array([each.thickness for each in seen])),
         "duplicate_of": _duplicates(np.array([each.spectrum for each in seen]), rows),
     }
-    parts = list(template.surfaces)
+    parts = list(surfaces)
     for i, part in enumerate(parts):
         other = outlines[:, parts.index(OPPOSITE[part])] if OPPOSITE.get(part) in parts else None
         found = _folds(outlines[:, i], other, people if people.any() else np.arange(len(rows)))
@@ -77,17 +79,20 @@ def robust_z(values: Floats) -> Floats:
     return deviations / np.maximum(1.4826 * np.median(np.abs(deviations), axis=0), 1e-9)
 
 
-def _glance(archive: Archive, template: Template, row: Row) -> _Glance:
+def _glance(
+    archive: Archive, row: Row, surfaces: Surfaces, mean: Floats, affine: Alignment
+) -> _Glance:
     assert row.scan is not None
-    scan, parts = StoredScan(archive, row.scan), list(template.surfaces)
-    shape = moved(scan.stacked(parts, template.degree), template.affine(scan))
-    outline = [resized(shape[template.position(p, None)].mean(axis=0), FOLD_DEGREE) for p in parts]
+    scan, parts = StoredScan(archive, row.scan), list(surfaces)
+    degree, owners = degree_of(mean.shape[1]), np.array([p for p in parts for _ in surfaces[p]])
+    shape = moved(scan.stacked(parts, degree), affine(scan))
+    outline = [resized(shape[owners == part].mean(axis=0), FOLD_DEGREE) for part in parts]
     powers, residuals, _ = zip(*map(scan.spectra, parts), strict=True)
-    spectrum = np.vstack([each[:, 1 : min(template.degree, FOLD_DEGREE) + 1] for each in powers])
-    ribbons = [part for part in parts if len(template.surfaces[part]) == 2]
+    spectrum = np.vstack([each[:, 1 : min(degree, FOLD_DEGREE) + 1] for each in powers])
+    ribbons = [part for part in parts if len(surfaces[part]) == 2]
     paired, closest = (_thickness(scan, ribbons, method) for method in ("paired", "closest"))
     return _Glance(
-        rms(shape - template.mean),
+        rms(shape - mean),
         float(np.sqrt(max(np.concatenate(residuals).max(), 0) / SPHERE_AREA)),
         np.array(outline, np.float32),
         [is_cortex(each) for each in outline],

@@ -18,15 +18,14 @@ from morpho.harmonics.kernel import heat_weights
 from morpho.runtime.progress import track
 from morpho.runtime.threads import thread_map
 from morpho.schema.connection import Archive
+from morpho.schema.derived import TemplateRecord
 from morpho.schema.keys import METHOD_VERSION, digest
 from morpho.schema.ledger import Row, ScanEntry, label
-from morpho.schema.rosters import roster_item
+from morpho.schema.rosters import Columns, roster_item
 from morpho.schema.scans import StoredScan, surface_names
-from morpho_store import Item
 
 SCALES = tuple(step / 10 for step in range(11))
 PROCRUSTES = "Procrustes"
-SPACES = ("auto", "pipeline", "procrustes")
 _CORTEX_SHARE = 0.9
 _ALIGNMENT_DEGREE = 40  # finer detail does not move an affine map
 
@@ -60,6 +59,10 @@ class Template:
         """From a scan's own space to the common one."""
         return _affine(scan, list(self.surfaces), self.target)
 
+    def survey(self, archive: Archive, rows: Sequence[Row]) -> Columns:
+        """Each scan's quality figures beside this template."""
+        return survey(archive, rows, self.surfaces, self.mean, self.affine)
+
     def variability(self, bandwidth: float, degree: int, scale: float = 0.0) -> float:
         """The model's total variance in mm², averaged over surfaces, along the trajectory."""
         weights = (2 * np.arange(degree + 1) + 1) * heat_weights(bandwidth, degree) ** 2
@@ -83,11 +86,13 @@ def _affine(scan: StoredScan, parts: Sequence[str], target: Floats | None) -> Fl
 
 
 def load_template(archive: Archive, key: str) -> Template:
-    meta, arrays = archive.entry(key).meta, archive.read(key)
-    surfaces = dict(meta["surfaces"])
+    (space, surfaces, subjects, _), arrays = (
+        TemplateRecord.of(archive.entry(key)),
+        archive.read(key),
+    )
     cortex = {part: arrays[f"{part}/cortex"] for part in surfaces}
     mean, variance, target = arrays["mean"], arrays["variance"], arrays.get("target")
-    return Template(key, meta["space"], surfaces, mean, variance, cortex, target, meta["subjects"])
+    return Template(key, space, surfaces, mean, variance, cortex, target, subjects)
 
 
 def template_of(
@@ -164,17 +169,11 @@ def _build(
 
 
 def _save(archive: Archive, template: Template, rows: Sequence[Row]) -> None:
-    roster = roster_item(survey(archive, template, rows))
-    meta = {
-        "space": template.space,
-        "surfaces": [list(each) for each in template.surfaces.items()],
-        "subjects": template.n_subjects,
-        "distances": roster.key,
-    }
+    roster = roster_item(template.survey(archive, rows))
+    record = TemplateRecord(template.space, template.surfaces, template.n_subjects, roster.key)
     arrays: dict = {"mean": template.mean, "variance": template.variance}
     arrays |= {f"{part}/cortex": mask for part, mask in template.cortex.items()}
     if template.target is not None:
         arrays["target"] = template.target
-    scans = tuple(entry_of(row).key for row in rows)
-    item = Item(template.key, "template", meta, arrays, depends=scans)
+    item = record.item(template.key, arrays, [entry_of(row).key for row in rows])
     archive.put([roster, item], {row.subject for row in rows})

@@ -18,13 +18,13 @@ from morpho.export.images import images
 from morpho.export.maps import Layer, layers, sampled_layers
 from morpho.export.sidecar import as_data, described
 from morpho.export.spheres import Target, target_of
-from morpho.io.files import PathLike, about, as_path
+from morpho.io.files import PathLike, about
 from morpho.io.formats.freesurfer import surface_bytes
 from morpho.io.writers import gifti_surface, write_bytes, write_csv, write_vertex_map
 from morpho.mesh.resample import nearest_vertex
-from morpho.result_data.composite import Comparison, Correlation
-from morpho.result_data.maps import Result
-from morpho.result_data.stored import Stored
+from morpho.result_data.composite import AnyResult, ComparisonData, CorrelationData
+from morpho.result_data.maps import MapData
+from morpho.runtime.paths import as_path
 from morpho.schema.keys import digest
 from morpho.schema.spaces import SphereMesh
 
@@ -33,7 +33,7 @@ _HEMISPHERES = {"left": "L", "right": "R"}
 
 
 def export(
-    stored: Stored, folder: PathLike, format: str, sphere: Any, atlas: Atlas | None = None
+    stored: AnyResult, folder: PathLike, format: str, sphere: Any, atlas: Atlas | None = None
 ) -> list[Path]:
     """The paths that were written. Each sidecar comes after the files that it describes."""
     require_choice("format", format, FORMATS)
@@ -42,7 +42,7 @@ def export(
     path = as_path(folder)
     if path.exists() and not path.is_dir():
         raise InputError(f"{path} is a file, and an export is several. Name a folder.")
-    members = stored._maps
+    members = stored.maps
     # A sphere or an atlas that does not suit is refused before anything is written.
     targets = list(map(target_of, members, [sphere] * len(members)))
     tables = [_tables(*each, atlas) for each in zip(members, targets, strict=True)]
@@ -51,16 +51,16 @@ def export(
     sidecars = []
     for result, target, own in zip(members, targets, tables, strict=True):
         bundle = _Bundle(result, target, path, format, written)
-        if result._support.kind != "scalar":
+        if result.support.kind != "scalar":
             bundle.add_maps(result, layers(result).values())
         bundle.add_tables(own)
         sidecars.append(bundle.finish())
-    if isinstance(stored, Comparison):
+    if isinstance(stored, ComparisonData):
         bundle = _Bundle(stored, targets[0], path, format, written)
         bundle.add_maps(stored.thickness, sampled_layers(stored).values())
         bundle.add_tables({"overlap": stored.overlap})
         bundle.finish(sidecars)
-    elif isinstance(stored, Correlation):
+    elif isinstance(stored, CorrelationData):
         bundle = _Bundle(
             stored, Target({}, targets[0].name if targets else ""), path, format, written
         )
@@ -69,21 +69,21 @@ def export(
     return list(written)
 
 
-def _tables(result: Result, target: Target, atlas: Atlas | None) -> dict[str, pd.DataFrame]:
-    if result._support.kind == "scalar":
+def _tables(result: MapData, target: Target, atlas: Atlas | None) -> dict[str, pd.DataFrame]:
+    if result.support.kind == "scalar":
         return {"peaks": result.peaks()}
-    tables = dict(zip(("peaks", "clusters"), result._places(atlas), strict=True))
+    tables = dict(zip(("peaks", "clusters"), result.places(atlas), strict=True))
     if target.nearest:
         tables = {name: _renumbered(table, result, target) for name, table in tables.items()}
     return tables | ({"scales": result.trajectory} if len(result.scales) > 1 else {})
 
 
-def _renumbered(table: pd.DataFrame, result: Result, target: Target) -> pd.DataFrame:
+def _renumbered(table: pd.DataFrame, result: MapData, target: Target) -> pd.DataFrame:
     """With each row's vertex on the new sphere in place of the one that was tested."""
     vertices = table["point"].to_numpy(copy=True)
-    for part, points in result.sphere.items():
+    for part, own in result.support.space.spheres.items():
         if (rows := (table["part"] == part).to_numpy()).any():
-            vertices[rows] = nearest_vertex(target.meshes[part].points, points[vertices[rows]])
+            vertices[rows] = nearest_vertex(target.meshes[part].points, own.points[vertices[rows]])
     return table.assign(point=vertices).rename(columns={"point": "nearest_point"})
 
 
@@ -96,17 +96,22 @@ class _Bundle:
     """The files of one stored answer. Their names hold all that their content depends on."""
 
     def __init__(
-        self, stored: Stored, target: Target, folder: Path, format: str, written: dict[Path, None]
+        self,
+        stored: AnyResult,
+        target: Target,
+        folder: Path,
+        format: str,
+        written: dict[Path, None],
     ) -> None:
         self._stored, self._target, self._folder, self._written = stored, target, folder, written
         self._freesurfer = format == "mgh" and bool(target.meshes)
         self._files: list[dict[str, Any]] = []
-        words = [_slug(stored.study), _slug(stored.measure), stored.id[:8]]
-        if isinstance(stored, Result) and stored.scale is not None:
+        words = [_slug(stored.record.study), _slug(stored.record.measure), stored.id[:8]]
+        if isinstance(stored, MapData) and stored.scale is not None:
             words.append(f"scale-{stored.scale!r}".replace(".", "p"))
         self._stem = "_".join(words + [f"sphere-{target.name}"] * bool(target.name))
 
-    def add_maps(self, result: Result, maps: Iterable[Layer]) -> None:
+    def add_maps(self, result: MapData, maps: Iterable[Layer]) -> None:
         # Without a correction, the two p maps are one.
         for layer in {layer.suffix: layer for layer in maps}.values():
             facts = {"map": layer.suffix, "meaning": layer.meaning, "units": layer.units}
@@ -135,7 +140,7 @@ class _Bundle:
         if self._target.meshes:
             data["sphere"] = {
                 "name": self._target.name or "as tested",
-                "template": self._stored._archive.ledger().template,
+                "template": self._stored.archive.ledger().template,
                 "vertices": {part: len(mesh.points) for part, mesh in self._target.meshes.items()},
                 "resampling": "nearest tested point" if self._target.nearest else None,
             }
@@ -148,7 +153,7 @@ class _Bundle:
 
     def _add_surfaces(self, part: str, mesh: SphereMesh) -> None:
         """Named by their content, so that results with one template share them."""
-        space = self._stored.space
+        space = self._stored.record.space
         content = [[m.points, m.faces, m.anatomy] for m in self._target.meshes.values()]
         stem = f"template_{digest(space, content)[:8]}"
         shapes = dict(mesh.anatomy) | ({"middle": middle(mesh)} if len(mesh.anatomy) > 1 else {})
@@ -162,7 +167,9 @@ class _Bundle:
     def _surface(self, vertices: Floats, faces: Ints, part: str, name: str) -> bytes:
         if self._freesurfer:
             return surface_bytes(vertices, faces)
-        return gifti_surface(vertices, faces, part, name == "sphere", self._stored.space, name)
+        return gifti_surface(
+            vertices, faces, part, name == "sphere", self._stored.record.space, name
+        )
 
     def _name(self, stem: str, part: str, ending: str) -> str:
         """With the hemisphere where FreeSurfer, or else BIDS, puts it."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,26 +11,28 @@ from morpho.errors import InputError, require_choice
 from morpho.export.maps import Layer, layers
 from morpho.export.spheres import Target, target_of
 from morpho.io.writers import gifti_map, nifti_image
-
-if TYPE_CHECKING:
-    from morpho.result_data.maps import Result
+from morpho.result_data.maps import MapData
 
 
-def images(result: Result, layer: Layer, target: Target) -> dict[str, Any]:
+def images(result: MapData, layer: Layer, target: Target) -> dict[str, Any]:
     """By part, a GIFTI image; or a NIfTI image for "volume"."""
     kind = layer.intent, layer.parameters
-    if result.affine is not None:
-        return {"volume": nifti_image(layer.values["volume"], result.affine, *kind, result.space)}
-    name = f"{result.measure} {layer.suffix}"
+    if result.support.space.affine is not None:
+        return {
+            "volume": nifti_image(
+                layer.values["volume"], result.support.space.affine, *kind, result.record.space
+            )
+        }
+    name = f"{result.record.measure} {layer.suffix}"
     carried = target.carried(layer.values)
     return {part: gifti_map(values, part, *kind, name) for part, values in carried.items()}
 
 
-def to_nibabel(result: Result, name: str, sphere: Any) -> dict[str, Any]:
+def to_nibabel(result: MapData, name: str, sphere: Any) -> dict[str, Any]:
     return images(result, _layer(result, name), target_of(result, sphere))
 
 
-def to_nilearn(result: Result, name: str, surface: str, sphere: Any) -> Any:
+def to_nilearn(result: MapData, name: str, surface: str, sphere: Any) -> Any:
     from nilearn.surface import InMemoryMesh, SurfaceImage
 
     require_choice("surface", surface, ("white", "middle", "pial"))
@@ -50,9 +52,11 @@ def to_nilearn(result: Result, name: str, surface: str, sphere: Any) -> Any:
     return SurfaceImage(meshes, data)
 
 
-def _layer(result: Result, name: str) -> Layer:
-    if result._support.kind == "scalar":
-        raise InputError(f"{result.measure} is one number per scan, so it has no map. See peaks().")
+def _layer(result: MapData, name: str) -> Layer:
+    if result.support.kind == "scalar":
+        raise InputError(
+            f"{result.record.measure} is one number per scan, so it has no map. See peaks()."
+        )
     known = layers(result)
     require_choice("map", name, known)
     return known[name]

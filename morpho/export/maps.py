@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from morpho.arrays import Floats
 from morpho.cohort_data.queries import LEVEL
 from morpho.measures.density import DEPTHS
-
-if TYPE_CHECKING:
-    from morpho.result_data.composite import Comparison
-    from morpho.result_data.maps import Result
+from morpho.result_data.composite import ComparisonData
+from morpho.result_data.maps import MapData
+from morpho.schema.results import HOTELLING
 
 _LEAST_P = 1e-300  # stands in for a p that underflowed, whose logarithm would be infinite
 
@@ -30,11 +29,16 @@ class Layer:
     parameters: tuple[float, ...] = ()
 
 
-def layers(result: Result) -> dict[str, Layer]:
+def layers(result: MapData) -> dict[str, Layer]:
     """Every map of a result, by the name that `Result.to_nibabel` takes."""
-    field, p, spread = result._field, result._p_corrected, result._support.spread
-    kind, tail, units, meta = result.statistic, result.tail, result.units, result._meta
-    corrected = "uncorrected" if result.correction == "none" else "corrected"
+    field, p, spread = result.field, result.p_corrected, result.support.spread
+    kind, tail, units, record = (
+        result.record.statistic,
+        result.settings.tail,
+        result.record.effect_units,
+        result.record,
+    )
+    corrected = "corrected" if result.correction.corrects else "uncorrected"
     found = f"the {corrected} p is at most {LEVEL}"
     df = _degrees_of_freedom(result)
     log_p = -np.log10(np.maximum(p.astype(np.float64), _LEAST_P))
@@ -51,13 +55,13 @@ def layers(result: Result) -> dict[str, Layer]:
         "effect": Layer(
             "effect",
             effect,
-            result.effect,
+            spread(field.effect),
             units,
             "correlation" if units == "r" else "estimate",
             df,
         ),
-        "se": Layer("se", "The effect's standard error.", result.se, units),
-        "effect_size": Layer("effect-size", size, result.effect_size),
+        "se": Layer("se", "The effect's standard error.", spread(field.se), units),
+        "effect_size": Layer("effect-size", size, spread(field.effect_size)),
         "p": _p_layer("uncorrected", tail, spread(_rounded_down(field.p))),
         "p_corrected": _p_layer(corrected, tail, spread(_rounded_down(p))),
         "signed_log_p": Layer(
@@ -69,29 +73,31 @@ def layers(result: Result) -> dict[str, Layer]:
             "mean",
             "The measure's mean over the scans; of its first component, if it has several.",
             result.mean,
-            meta["units"],
+            record.units,
         ),
         "clusters": Layer(
             "clusters",
             f"The number in the table of clusters where {found}, and 0 elsewhere.",
-            result.cluster_map(),
+            result.support.spread(result.labels(), 0),
         ),
         "mask": Layer(
             "mask", "1 where a test was made, and 0 elsewhere.", spread(~np.isnan(field.stat), 0)
         ),
     }
-    if isinstance(result.df, dict):
-        maps["df"] = Layer("df", "The residual degrees of freedom.", result.df)
+    if isinstance(field.df, np.ndarray):
+        maps["df"] = Layer("df", "The residual degrees of freedom.", spread(field.df))
     if field.converged is not None:
         maps["converged"] = Layer(
-            "converged", "1 where the model converged, and 0 elsewhere.", result.converged
+            "converged",
+            "1 where the model converged, and 0 elsewhere.",
+            spread(field.converged, False),
         )
     return maps
 
 
-def sampled_layers(comparison: Comparison) -> dict[str, Layer]:
+def sampled_layers(comparison: ComparisonData) -> dict[str, Layer]:
     """The VBM statistic, read off the template's surfaces at the points of the thickness maps."""
-    kind = comparison.vbm.statistic
+    kind = comparison.vbm.record.statistic
     return {
         surface: Layer(
             f"vbm-{kind}stat-on-{surface}",
@@ -104,22 +110,23 @@ def sampled_layers(comparison: Comparison) -> dict[str, Layer]:
     }
 
 
-def _degrees_of_freedom(result: Result) -> tuple[float, ...]:
+def _degrees_of_freedom(result: MapData) -> tuple[float, ...]:
     """As NIfTI's intents take them, with 0 for those that vary by point."""
-    residual = 0.0 if isinstance(df := result.df, dict) else df
-    return {"t": (residual,), "F": (result.df_numerator, residual)}.get(result.statistic, ())
+    residual = 0.0 if isinstance(df := result.field.df, np.ndarray) else df
+    return {"t": (residual,), "F": (result.record.df_numerator, residual)}.get(
+        result.record.statistic, ()
+    )
 
 
-def _effect_meanings(result: Result) -> tuple[str, str]:
+def _effect_meanings(result: MapData) -> tuple[str, str]:
     """Of the effect and of the effect size."""
-    family = result._meta["family"]
-    if result.units == "r":
+    if result.record.effect_units == "r":
         return "The partial correlation.", "The partial correlation."
-    if result.statistic == "z":
+    if result.record.statistic == "z":
         return "The difference between the partial correlations.", "Cohen's q."
-    if "Hotelling" in family:
+    if result.record.family == HOTELLING:
         return "The length of the vector of estimates.", "The Mahalanobis distance."
-    if result.statistic == "F":
+    if result.record.statistic == "F":
         return "The root mean square of what the tested terms add to the fit.", "Partial η²."
     return "The contrast's estimate.", "The effect over the standard deviation of the noise."
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from datetime import date
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-if TYPE_CHECKING:
-    from morpho.result_data.stored import Stored
+from morpho.result_data import sentences
+from morpho.result_data.composite import AnyResult, ComparisonData, CorrelationData
+from morpho.result_data.maps import MapData
 
 
 def as_data(value: Any) -> Any:
@@ -29,31 +30,32 @@ def as_data(value: Any) -> Any:
     return value.isoformat() if isinstance(value, date) else value
 
 
-def described(result: Stored) -> dict[str, Any]:
+def described(result: AnyResult) -> dict[str, Any]:
     """What was asked, of which scans, what the numbers mean, and what was found."""
-    from morpho.result_data.composite import Comparison, Correlation
-    from morpho.result_data.maps import Result
-
+    record = result.record
     data: dict[str, Any] = {
-        "type": type(result).__name__.lower(),
-        **{name: getattr(result, name) for name in ("id", "study", "measure", "contrast", "space")},
-        "status": result.status,
-        "stale_reason": result.stale_reason,
-        "summary": result.summary().splitlines(),
+        "type": {ComparisonData: "comparison", CorrelationData: "correlation"}.get(
+            type(result), "result"
+        ),
+        "id": result.id,
+        **{name: getattr(record, name) for name in ("study", "measure", "contrast", "space")},
+        **dict(zip(("status", "stale_reason"), result.status, strict=True)),
+        "summary": sentences.summary(result).splitlines(),
     }
-    if isinstance(result, Result):
-        names = ["statistic", "direction", "units", "tail", "correction", "method", "details"]
-        names += ["warnings", "df_numerator", "scales", "scale", "optimal_scale"]
-        data |= {name: getattr(result, name) for name in names}
-        data["df"] = None if isinstance(result.df, dict) else result.df
-        data["peaks"] = result.peaks()
-    elif isinstance(result, Comparison):
+    if isinstance(result, MapData):
+        names = ["statistic", "direction", "method", "details", "warnings", "df_numerator"]
+        data |= {name: getattr(record, name) for name in names}
+        data |= {"units": result.record.effect_units, "tail": result.settings.tail}
+        data |= {"correction": result.correction.name, "optimal_scale": record.scale}
+        data |= {"scales": result.scales, "scale": result.scale, "peaks": result.peaks()}
+        data["df"] = None if np.ndim(result.field.df) else result.field.df
+    elif isinstance(result, ComparisonData):
         data |= {"thickness": result.thickness.id, "vbm": result.vbm.id}
-        data |= {"optimal_scale": result.optimal_scale, "overlap": result.overlap.reset_index()}
-    elif isinstance(result, Correlation):
+        data |= {"optimal_scale": result.record.scale, "overlap": result.overlap.reset_index()}
+    elif isinstance(result, CorrelationData):
         data["across"] = [
             {"model": model, "surface": surface, "id": each.id}
             for (model, surface), each in result.across.items()
         ]
-        data["warnings"] = result.warnings
+        data["warnings"] = result.record.warnings
     return as_data(data | {"provenance": result.provenance})

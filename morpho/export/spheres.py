@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +14,9 @@ from morpho.common_space.support import middle
 from morpho.errors import InputError, MorphoWarning, listing
 from morpho.mesh.resample import interpolation_matrix, nearest_vertex, resample
 from morpho.mesh.validation import signed_volume
+from morpho.result_data.maps import MapData
 from morpho.schema.keys import digest
 from morpho.schema.spaces import SphereMesh
-
-if TYPE_CHECKING:
-    from morpho.result_data.maps import Result
 
 
 @dataclass(frozen=True)
@@ -38,8 +36,8 @@ class Target:
         return {part: values[self.nearest.get(part, ...)] for part, values in maps.items()}
 
 
-def target_of(result: Result, sphere: Any) -> Target:
-    own = result._support.space.spheres
+def target_of(result: MapData, sphere: Any) -> Target:
+    own = result.support.space.spheres
     if sphere is None or not own:
         return Target({part: _outward(mesh) for part, mesh in own.items()})
     named = isinstance(sphere, str) and sphere == FSAVERAGE5
@@ -56,8 +54,8 @@ def target_of(result: Result, sphere: Any) -> Target:
     return target
 
 
-def _require_same_template(result: Result, sphere: Any) -> None:
-    template = result._archive.ledger().template
+def _require_same_template(result: MapData, sphere: Any) -> None:
+    template = result.archive.ledger().template
     if names_fsaverage5(sphere) and template not in (None, "fsaverage"):
         raise InputError(
             f"This cohort is registered to {template}, whose sphere does not line up with "
@@ -72,13 +70,13 @@ def _outward(mesh: SphereMesh) -> SphereMesh:
     return replace(mesh, faces=mesh.faces[:, ::-1].copy()) if inward else mesh
 
 
-def _warn_of_lost_clusters(result: Result, target: Target) -> None:
-    labels = result.cluster_map()
+def _warn_of_lost_clusters(result: MapData, target: Target) -> None:
+    labels = result.support.spread(result.labels(), 0)
     before, after = (np.concatenate([*each.values()]) for each in (labels, target.carried(labels)))
     if lost := sorted(set(np.setdiff1d(before, after)) - {0}):
         warnings.warn(
-            f"The {result.measure} clusters numbered {listing(lost)} fall between the vertices of "
-            "this sphere, and are missing from its maps. Use a finer sphere to see them.",
+            f"The {result.record.measure} clusters numbered {listing(lost)} fall between the "
+            "vertices of this sphere, and are missing from its maps. Use a finer sphere.",
             MorphoWarning,
             stacklevel=5,
         )

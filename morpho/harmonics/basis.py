@@ -56,25 +56,6 @@ def mirror(coefficients: Floats) -> Floats:
     return (coefficients.T * signs).T
 
 
-def rotate(coefficients: Floats, rotation: Floats) -> Floats:
-    """The series of p ↦ f(Rᵀp): the pattern is carried along by the orthogonal (3, 3) matrix R.
-
-    R may include a reflection. The columns are not mixed.
-    """
-    from morpho.harmonics.transforms import rotate_by_angles
-
-    rotation = np.asarray(rotation, dtype=np.float64)
-    if rotation.shape != (3, 3) or not np.allclose(rotation @ rotation.T, np.eye(3), atol=1e-6):
-        raise InputError(f"The rotation is {rotation.tolist()}; give an orthogonal 3 × 3 matrix.")
-    if np.linalg.det(rotation) < 0:
-        coefficients, rotation = mirror(coefficients), rotation * [1, -1, 1]
-    tilt = np.arctan2(np.hypot(*rotation[:2, 2]), rotation[2, 2])
-    last = np.arctan2(rotation[1, 2], rotation[0, 2])
-    # The first angle makes up for the last, which is arbitrary when there is no tilt.
-    x, y = (np.array([-np.sin(last), np.cos(last), 0]) @ rotation)[:2]
-    return rotate_by_angles(coefficients, np.arctan2(x, y), tilt, last)
-
-
 @lru_cache(maxsize=8)
 def generators(degree: int) -> tuple[sparse.csr_array, ...]:
     """Matrices that differentiate a series along turns about the x, y and z axes.

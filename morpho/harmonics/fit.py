@@ -14,7 +14,8 @@ from morpho.errors import InputError
 from morpho.harmonics.basis import SPHERE_AREA, degrees
 from morpho.harmonics.gram import Gram, Undetermined
 from morpho.harmonics.recent import Recent
-from morpho.harmonics.transforms import angles, project, synthesize
+from morpho.harmonics.synthesis import synthesize
+from morpho.harmonics.transforms import angles, project
 from morpho.mesh.icosphere import icosphere
 
 STORED_DEGREE = 120

@@ -10,7 +10,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from morpho.arrays import Floats
-from morpho.harmonics.basis import SPHERE_AREA, degrees, generators, resized, rotate
+from morpho.harmonics.basis import SPHERE_AREA, degrees, generators, resized
+from morpho.harmonics.transforms import rotate
 
 FOLD_DEGREE = 16
 _FOLDS = (6, FOLD_DEGREE)

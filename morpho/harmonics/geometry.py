@@ -16,7 +16,8 @@ import numpy as np
 from morpho.arrays import Floats
 from morpho.errors import MorphoWarning
 from morpho.harmonics.basis import SPHERE_AREA, degree_of, generators
-from morpho.harmonics.transforms import gauss_rings, synthesize, to_grid
+from morpho.harmonics.synthesis import synthesize
+from morpho.harmonics.transforms import gauss_rings, to_grid
 
 _AXIS_PAIRS = list(combinations_with_replacement(range(3), 2))
 _MOST_RINGS = 512

@@ -13,33 +13,12 @@ import numpy as np
 
 from morpho.arrays import Floats, Ints
 from morpho.errors import InputError
-from morpho.harmonics.basis import degree_of
+from morpho.harmonics.basis import degree_of, mirror
 from morpho.runtime.resources import workers
 from morpho.runtime.threads import thread_map
 
 # Non-uniform FFTs get one thread each: with more, their kernel and order of summation change.
 _NUFFT = {"epsilon": 1e-9, "fft_order": True, "nthreads": 1}
-# Fewer points gain little from a stencil. More are a scan's own mesh, which is seldom used again.
-_STENCIL_SIZES = range(10_000, 70_000)
-
-
-def synthesize(coefficients: Floats, points: Floats) -> Floats:
-    """(n, c) values of a (K, c) series at (n, 3) points of the sphere; (n,) for a (K,) series.
-
-    Read-only ``points``, as many as a template has, get a stencil that is kept for the next call.
-    The error is about 1e-8 of a column's largest value.
-    """
-    columns = np.asarray(coefficients, dtype=np.float64).reshape(len(coefficients), -1)
-    points = np.asarray(points)
-    if not len(points) or not columns.size:
-        values: Floats = np.empty((len(points), columns.shape[1]))
-    elif len(points) in _STENCIL_SIZES and not points.flags.writeable:
-        from morpho.harmonics.stencil import stencil_values
-
-        values = stencil_values(columns, points)
-    else:
-        values = _scattered_values(columns, angles(points))
-    return values.reshape(len(points), *np.shape(coefficients)[1:])
 
 
 def angles(points: Floats) -> Floats:
@@ -67,7 +46,7 @@ def project(values: Floats, places: Floats, degree: int) -> Floats:
     return np.hstack(list(thread_map(pair, range(0, len(rows), 2)))) * sizes
 
 
-def _scattered_values(coefficients: Floats, places: Floats) -> Floats:
+def scattered_values(coefficients: Floats, places: Floats) -> Floats:
     half = _half_turn(degree_of(len(coefficients)))
     rows, sizes = _levelled(coefficients)
 
@@ -146,8 +125,21 @@ def real_fft(array: Floats, axis: int, to_values: bool) -> None:
     )
 
 
-def rotate_by_angles(coefficients: Floats, first: float, tilt: float, last: float) -> Floats:
-    """Turn a series' pattern about the fixed z, y and z axes, in that order."""
+def rotate(coefficients: Floats, rotation: Floats) -> Floats:
+    """The series of p ↦ f(Rᵀp): the pattern is carried along by the orthogonal (3, 3) matrix R.
+
+    R may include a reflection. The columns are not mixed.
+    """
+    rotation = np.asarray(rotation, dtype=np.float64)
+    if rotation.shape != (3, 3) or not np.allclose(rotation @ rotation.T, np.eye(3), atol=1e-6):
+        raise InputError(f"The rotation is {rotation.tolist()}; give an orthogonal 3 × 3 matrix.")
+    if np.linalg.det(rotation) < 0:
+        coefficients, rotation = mirror(coefficients), rotation * [1, -1, 1]
+    tilt = np.arctan2(np.hypot(*rotation[:2, 2]), rotation[2, 2])
+    last = np.arctan2(rotation[1, 2], rotation[0, 2])
+    # The first angle makes up for the last, which is arbitrary when there is no tilt.
+    x, y = (np.array([-np.sin(last), np.cos(last), 0]) @ rotation)[:2]
+    first = np.arctan2(x, y)
     degree = degree_of(len(coefficients))
     alm = [ducc0.sht.rotate_alm(one, degree, first, tilt, last) for one in _to_alm(coefficients)]
     return _from_alm(np.array(alm), degree).reshape(coefficients.shape)

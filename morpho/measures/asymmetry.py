@@ -49,14 +49,19 @@ class Asymmetry(Derived):
     def units(self) -> str:
         return "" if self.kind == "index" else self.measure.units
 
+    @property
+    def _methods(self) -> str:
+        index = "(left − right)/(left + right)" if self.kind == "index" else "left − right"
+        return f"Asymmetry was {index}, at mirrored points."
+
     def _cautions(self, frame: Frame) -> list[str]:
         inner = self.measure
         relative = isinstance(inner, Jacobian | Displacement) or (
             isinstance(inner, LocalVolume) and inner.kind != "absolute"
         )
         caution = (
-            f"Each side's {inner.label.removeprefix('the ')} is measured against that side of the "
-            "template, so an asymmetry that the whole cohort shares cancels out. Differences "
+            f"On each side, {inner.label} is measured against that side of the template, "
+            "so an asymmetry that the whole cohort shares cancels out. Differences "
             "between subjects remain; for the shared one, use area, volume or thickness."
         )
         return [*super()._cautions(frame), *([caution] if relative else [])]

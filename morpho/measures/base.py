@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -15,6 +15,11 @@ from morpho.measures.reader import Reader
 from morpho.schema.ledger import Ledger
 
 BUILT_IN: dict[str, type[Measure]] = {}
+
+
+def added(default: Any) -> Any:
+    """Declare a field that the first release of a measure lacked, so that stored ids stay."""
+    return field(default=default, kw_only=True, metadata={"added": True})
 
 
 @dataclass(frozen=True)
@@ -32,7 +37,7 @@ class Measure:
     def name(self) -> str:
         """What results of this measure are filed under."""
         for name, settings in self._shortcuts.items():
-            if all(getattr(self, field) == value for field, value in settings.items()):
+            if all(getattr(self, key) == value for key, value in settings.items()):
                 return name
         return type(self).__name__.lower()
 
@@ -51,9 +56,35 @@ class Measure:
         return 1
 
     @property
+    def _brief(self) -> str:
+        """The label without its article or details, for a colour bar."""
+        return self.label.removeprefix("the ")
+
+    @property
+    def _methods(self) -> str:
+        """The sentence that defines it in a paper's methods."""
+        given = [f"{n}={v!r}" for n, v in self._spec().items() if n != "type" and v is not None]
+        return f"The measure was morpho.{type(self).__name__}({', '.join(given)})."
+
+    @property
+    def _smoothed(self) -> str:
+        """A clause for that sentence."""
+        return f", smoothed to {fwhm:g} mm FWHM" if (fwhm := getattr(self, "fwhm", None)) else ""
+
+    @property
+    def _rises(self) -> bool | None:
+        """Whether it rises as the cortex thickens, if its definition decides that."""
+        return next((inner._rises for inner in self._inner), None)
+
+    @property
+    def _is_quick(self) -> bool:
+        """Whether a report may evaluate it again for every scan."""
+        return all(inner._is_quick for inner in self._inner)
+
+    @property
     def _caveat(self) -> str:
         """What a reader must know to interpret the sign."""
-        return ""
+        return " ".join(dict.fromkeys(inner._caveat for inner in self._inner if inner._caveat))
 
     @property
     def _scales(self) -> tuple[float | None, ...]:
@@ -108,13 +139,18 @@ class Measure:
     def _spec(self) -> dict[str, Any]:
         """The measure as data.
 
-        Stored results are matched by this. So a field that a later release adds must be left out
-        while it has its default, or a rerun would not supersede them.
+        Stored results are matched by this. So a field that a later release adds is declared with
+        `added`, which leaves it out while it has its default.
         """
         kind = type(self)
         built_in = BUILT_IN.get(kind.__name__) is kind
         spec = {"type": kind.__name__} if built_in else {"custom": kind.__qualname__}
-        return spec | {each.name: _as_data(getattr(self, each.name)) for each in fields(self)}
+        values = {each: getattr(self, each.name) for each in fields(self)}
+        return spec | {
+            each.name: _as_data(value)
+            for each, value in values.items()
+            if "added" not in each.metadata or value != each.default
+        }
 
     def _set(self, name: str, value: Any) -> None:
         """Normalise a field while the measure is built."""

@@ -12,17 +12,27 @@ import numpy as np
 from morpho.arrays import Floats
 from morpho.cohort_data.sample import Request, Sample
 from morpho.common_space.frame import Frame
-from morpho.errors import InputError, require_choice
+from morpho.errors import InputError, joined, require_choice
 from morpho.measures.base import Measure
 from morpho.measures.reader import Reader
 from morpho.measures.registry import as_measure
 from morpho.schema.ledger import Ledger, Row
 
+_SLOPE = "the least-squares slope over {time}"
+# By kind: the prefix of its name, that of its label, and its definition.
 _KINDS = {
-    "rate": ("rate", "the rate of change of"),
-    "percent": ("percent-change", "the symmetric percent change of"),
-    "log": ("log-change", "the relative rate of change of"),
-    "difference": ("difference", "the change in"),
+    "rate": ("rate", "the rate of change of", _SLOPE),
+    "percent": (
+        "percent-change",
+        "the symmetric percent change of",
+        f"100 times {_SLOPE}, divided by the subject's mean",
+    ),
+    "log": (
+        "log-change",
+        "the relative rate of change of",
+        "100 times the least-squares slope of the logarithm over {time}",
+    ),
+    "difference": ("difference", "the change in", "the second visit less the first"),
 }
 
 
@@ -38,10 +48,6 @@ class Derived(Measure):
     @property
     def components(self) -> int:
         return self.measure.components
-
-    @property
-    def _caveat(self) -> str:
-        return self.measure._caveat
 
     @property
     def _scales(self) -> tuple[float | None, ...]:
@@ -104,6 +110,11 @@ class Change(Derived):
         amount = self.measure.units if self.kind == "rate" else "%"
         span = "year" if self.time == "years" else f"unit of {self.time}"
         return f"{amount}/{span}" if amount else f"per {span}"
+
+    @property
+    def _methods(self) -> str:
+        visits = f" (visits {joined(self.visits)})" if self.visits else ""
+        return f"Each subject's change was {_KINDS[self.kind][2].format(time=self.time)}{visits}."
 
     @property
     def _timing(self) -> Any:

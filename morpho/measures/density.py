@@ -14,7 +14,7 @@ from morpho.cohort_data.sample import Sample
 from morpho.common_space.frame import Frame
 from morpho.common_space.support import Support
 from morpho.common_space.template import SCALES
-from morpho.errors import InputError, require_choice
+from morpho.errors import InputError, joined, require_choice
 from morpho.measures.base import Measure
 from morpho.measures.reader import Reader, Stage
 from morpho.mesh.icosphere import icosphere
@@ -30,10 +30,12 @@ _REACH = 1.5  # FWHMs beyond which the Gaussian adds nothing that matters
 
 Ribbons = dict[str, Floats]  # by part, (40962, 6): white, then pial
 
-_CAVEATS = {
-    "distance": "This density falls as the cortex thickens.",
-    "product": "This density falls as the cortex thickens.",
-    "fraction": "This density rises as the cortex thickens.",
+_DISTANCES = "of the distances dᵢ and dₒ to the white and pial surfaces, with ρ² = 3 mm²"
+# By model: whether it rises as the cortex thickens, and its definition.
+_MODELS = {
+    "distance": (False, f"exp(−((dᵢ + dₒ)/2)² / 2ρ²) {_DISTANCES}"),
+    "product": (False, f"exp(−(dᵢ² + dₒ²) / 2ρ²) {_DISTANCES}"),
+    "fraction": (True, "the share of each voxel that lies between the white and pial surfaces"),
 }
 
 
@@ -57,9 +59,11 @@ class Density(Measure):
     fwhm: float | None = 10.0
     voxel_size: float = 2.0
     _shortcuts: ClassVar[dict[str, dict[str, Any]]] = {"density": {}}
+    _is_quick = False
+    _brief = "gray matter density"
 
     def __post_init__(self) -> None:
-        require_choice("density model", self.model, _CAVEATS)
+        require_choice("density model", self.model, _MODELS)
         self._check_length("fwhm")
         self._check_length("voxel_size", optional=False)
         scales = np.atleast_1d(np.asarray(self.scales, dtype=object)).tolist()
@@ -74,8 +78,22 @@ class Density(Measure):
         return f"gray matter density ({self.model} model)"
 
     @property
+    def _methods(self) -> str:
+        scales = [f"{scale:g}" for scale in self.scales]
+        return (
+            f"Gray matter density ({self.model} model) was {_MODELS[self.model][1]}, on a "
+            f"{self.voxel_size:g} mm grid{self._smoothed}. It was measured at the registration "
+            f"scale{'s' * (len(scales) > 1)} {joined(scales)}, on a line from each scan's affine "
+            "registration (0) to the template (1)."
+        )
+
+    @property
+    def _rises(self) -> bool:
+        return _MODELS[self.model][0]
+
+    @property
     def _caveat(self) -> str:
-        return _CAVEATS[self.model]
+        return f"This density {'rises' if self._rises else 'falls'} as the cortex thickens."
 
     @property
     def _scales(self) -> tuple[float | None, ...]:
@@ -156,8 +174,8 @@ class SampledDensity(Measure):
         return f"{self.density.label} on the {self.surface} surface"
 
     @property
-    def _caveat(self) -> str:
-        return self.density._caveat
+    def _methods(self) -> str:
+        return f"Density was read off each scan's own {self.surface} surface."
 
     def _reader(self, frame: Frame, sample: Sample) -> Reader:
         from morpho.volume.sampling import sample as read_off

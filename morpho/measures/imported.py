@@ -72,6 +72,12 @@ class Maps(Measure):
     def label(self) -> str:
         return self.maps
 
+    @property
+    def _methods(self) -> str:
+        floor = self.threshold
+        least = "" if floor is None else f", and tested where their mean is at least {floor:g}"
+        return f"The maps “{self.maps}” were made elsewhere and imported{self._smoothed}{least}."
+
     def _smoothing(self, series: float) -> float:
         return self.fwhm or 0.0
 
@@ -162,6 +168,10 @@ class Outcome(Measure):
     @property
     def label(self) -> str:
         return self.column
+
+    @property
+    def _methods(self) -> str:
+        return f"The outcome was the column “{self.column}” of the cohort's table."
 
     def _request(self, ledger: Ledger, request: Request) -> Request:
         return replace(request, outcomes=(*request.outcomes, self.column))

@@ -52,9 +52,7 @@ class Joint(Measure):
     def components(self) -> int:
         return sum(each.components for each in self.measures)
 
-    @property
-    def _caveat(self) -> str:
-        return " ".join(dict.fromkeys(each._caveat for each in self.measures if each._caveat))
+    _methods = ""
 
     def _reader(self, frame: Frame, sample: Sample) -> Reader:
         readers = [each._reader(frame, sample) for each in self.measures]

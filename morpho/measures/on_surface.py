@@ -22,7 +22,7 @@ from morpho.representation import WFSRepresentation
 from morpho.schema.keys import digest
 from morpho.schema.ledger import Row, label
 
-SPACES = ("native", "common")
+SPACES = {"native": "each scan's own space", "common": "the common space"}
 SURFACES = ("white", "middle", "pial")
 
 

@@ -13,6 +13,7 @@ from morpho.common_space.support import Support, equal_area_sphere
 from morpho.common_space.template import entry_of
 from morpho.errors import StoreError
 from morpho.schema.connection import Archive
+from morpho.schema.derived import cache_item
 from morpho.schema.keys import digest
 from morpho.schema.ledger import Row
 from morpho_store import Item
@@ -33,7 +34,7 @@ class Stage:
 
     def make(self, row: Row) -> tuple[list[Item], None]:
         arrays = {str(i): np.asarray(each, np.float32) for i, each in enumerate(self.compute(row))}
-        return [Item(self.key(row), "cache", {}, arrays, owner=row.subject)], None
+        return [cache_item(self.key(row), arrays, row.subject)], None
 
     def read(self, row: Row, scale: int) -> Floats:
         """The same numbers, whether or not they are cached."""

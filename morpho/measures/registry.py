@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import importlib
 import pkgutil
-from collections.abc import Iterable
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -22,6 +23,14 @@ _PREFIXES: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
+_FIRST_NAMES = (
+    *("thickness", "paired-thickness", "closest-thickness", "density", "area", "relative-area"),
+    *("jacobian", "dilatation", "log-jacobian", "displacement", "displacement-vector"),
+    *("mean-curvature", "gaussian-curvature", "max-curvature", "min-curvature"),
+    *("volume", "log-volume", "volume-from-area", "volume-from-thickness"),
+)
+
+
 @cache
 def _built_in() -> dict[str, type[Measure]]:
     for module in pkgutil.iter_modules(morpho.measures.__path__):
@@ -29,18 +38,21 @@ def _built_in() -> dict[str, type[Measure]]:
     return BUILT_IN
 
 
-def shortcuts() -> dict[str, tuple[type[Measure], dict[str, Any]]]:
+def shortcuts(taken: Collection[str] = ()) -> dict[str, tuple[type[Measure], dict[str, Any]]]:
+    """Built-in measures by name. A name that is new since the first release yields to a user's
+    column or maps, among ``taken``: programs that mean those must keep working."""
     return {
         name: (kind, settings)
         for kind in _built_in().values()
         for name, settings in vars(kind).get("_shortcuts", {}).items()
+        if name in _FIRST_NAMES or name not in taken
     }
 
 
 def as_measure(
     measure: Measure | str,
-    maps: Iterable[str] | None = None,
-    columns: Iterable[str] = (),
+    maps: Collection[str] | None = None,
+    columns: Collection[str] = (),
     **options: Any,
 ) -> Measure:
     """A measure, from one or from the name of a built-in one, of imported maps or of a column.
@@ -51,7 +63,7 @@ def as_measure(
         return measure
     if not isinstance(measure, str):
         raise InputError(f"measure is {measure!r}; give a name, or one such as Thickness(fwhm=10).")
-    known, (prefix, _, rest) = shortcuts(), measure.partition(":")
+    known, (prefix, _, rest) = shortcuts(columns), measure.partition(":")
     if maps is not None and measure in maps:
         kind, settings = _built_in()["Maps"], {"maps": measure}
     elif measure in known:
@@ -81,20 +93,49 @@ def is_custom(spec: Any) -> bool:
     return isinstance(spec, list) and any(map(is_custom, spec))
 
 
-def from_spec(spec: dict[str, Any]) -> Measure:
+@dataclass(frozen=True)
+class _StandIn(Measure):
+    """A user's measure as the store knows it, which is enough to describe it."""
+
+    spec: Any
+    _is_quick = False
+
+    @property
+    def name(self) -> str:
+        return self.spec.get("name", self.spec["custom"])
+
+    @property
+    def _methods(self) -> str:
+        unsaid = ("custom", "_attributes")
+        given = [f"{n}={v!r}" for n, v in self.spec.items() if n not in unsaid and v is not None]
+        return f"The measure was the user's {self.spec['custom']}({', '.join(given)})."
+
+
+def from_spec(spec: dict[str, Any], to_describe: bool = False) -> Measure:
+    """The measure that was stored. A user's own can be described, but not evaluated."""
     if "custom" in spec:
+        if to_describe:
+            return _StandIn(spec)
         raise InputError(
             f"{spec['custom']} is your own measure, and a store holds no code. Run the script "
             "that defines it."
         )
-    settings = {name: _from_data(value) for name, value in spec.items() if name != "type"}
+
+    def revived(value: Any) -> Any:
+        if isinstance(value, list):
+            return tuple(map(revived, value))
+        return from_spec(value, to_describe) if isinstance(value, dict) else value
+
+    settings = {name: revived(value) for name, value in spec.items() if name != "type"}
     try:
         return _built_in()[spec["type"]](**settings)
     except (KeyError, TypeError) as error:
         raise StoreError(f"The stored measure {spec} is unknown here; upgrade morpho.") from error
 
 
-def _from_data(value: Any) -> Any:
-    if isinstance(value, list):
-        return tuple(map(_from_data, value))
-    return from_spec(value) if isinstance(value, dict) else value
+def definitions(measure: Measure) -> Iterator[str]:
+    """Sentences that define a measure, after those of the measures inside it."""
+    for inner in measure._inner:
+        yield from definitions(inner)
+    if measure._methods:
+        yield measure._methods

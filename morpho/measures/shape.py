@@ -14,7 +14,7 @@ from morpho.cohort_data.sample import Sample
 from morpho.common_space.frame import Frame
 from morpho.errors import MorphoWarning, require_choice
 from morpho.harmonics.geometry import area_element, geometry, total_area
-from morpho.harmonics.transforms import synthesize
+from morpho.harmonics.synthesis import synthesize
 from morpho.measures.on_surface import SPACES, SURFACES, ScanPart, SurfaceMeasure
 from morpho.measures.reader import Reader
 from morpho.measures.thickness import series_thickness
@@ -24,12 +24,43 @@ Shortcuts = dict[str, dict[str, Any]]
 _SETTLED = 0.002  # the least bandwidth at which a real cortex's curvature has converged
 
 
+# By a measure's name, what it is; {} stands for the surface.
+_DEFINITIONS = {
+    "area": "the area element{}",
+    "relative-area": "the area element{} divided by its total area",
+    "jacobian": "the area element{} divided by the template's",
+    "dilatation": "the area element{} divided by the template's, less 1",
+    "log-jacobian": "the logarithm of the ratio of the area element{} to the template's",
+    "mean-curvature": "the mean curvature{}",
+    "gaussian-curvature": "the Gaussian curvature{}",
+    "max-curvature": "the greater principal curvature{}",
+    "min-curvature": "the lesser principal curvature{}",
+    "displacement": "the outward displacement{} from the template's",
+    "displacement-vector": "the displacement vector{} from the template's",
+    "volume": "the area element{} times thickness",
+    "log-volume": "the logarithm of the area element{} times thickness, over the template's",
+    "volume-from-area": "the logarithm of the ratio of the area element{} to the template's",
+    "volume-from-thickness": "the logarithm of the ratio of thickness to the template's",
+}
+
+
+@dataclass(frozen=True)
+class _Shape(SurfaceMeasure):
+    @property
+    def _methods(self) -> str:
+        what = _DEFINITIONS[self.name].format(
+            f" of the {getattr(self, 'surface', 'middle')} surface"
+        )
+        space = SPACES[getattr(self, "space", "common")]
+        return f"The measure was {what}, in {space}{self._smoothed}."
+
+
 def _area(scan: ScanPart, surface: str, space: str | None) -> Floats:
     return area_element(scan._series(surface, space), scan.points)
 
 
 @dataclass(frozen=True)
-class _Local(SurfaceMeasure):
+class _Local(_Shape):
     """A property of one surface, of which a subclass names several kinds."""
 
     kind: str = ""
@@ -141,7 +172,7 @@ class Curvature(_Local):
 
 
 @dataclass(frozen=True)
-class Displacement(SurfaceMeasure):
+class Displacement(_Shape):
     """A surface's offset from the template's in the common space, in mm.
 
     ``kind="normal"`` is its outward component. ``kind="vector"`` tests all three by Hotelling's T².
@@ -178,7 +209,7 @@ class Displacement(SurfaceMeasure):
 
 
 @dataclass(frozen=True)
-class LocalVolume(SurfaceMeasure):
+class LocalVolume(_Shape):
     """Gray matter volume per unit area of the sphere: the middle area element times thickness.
 
     ``kind="absolute"`` is that, in mm³. "log" is the log of its ratio to the template's, which

@@ -11,10 +11,16 @@ from morpho.arrays import Floats
 from morpho.cohort_data.sample import Sample
 from morpho.common_space.frame import Frame
 from morpho.errors import InputError, require_choice
-from morpho.harmonics.transforms import synthesize
+from morpho.harmonics.synthesis import synthesize
 from morpho.measures.on_surface import SPACES, ScanPart, SurfaceMeasure
 from morpho.measures.reader import Reader
 from morpho.mesh.icosphere import icosphere
+
+_METHODS = {
+    "wfs": "the distance between the white and pial series at the same point of the sphere",
+    "paired": "the distance between matching vertices of the white and pial meshes",
+    "closest": "the mean of the two least distances between the white and pial meshes",
+}
 
 
 def series_thickness(scan: ScanPart, space: str | None) -> Floats:
@@ -50,10 +56,14 @@ class Thickness(SurfaceMeasure):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_choice("thickness method", self.method, ("wfs", "paired", "closest"))
+        require_choice("thickness method", self.method, _METHODS)
         require_choice("space", self.space, SPACES)
         if self.method != "wfs" and self.space != "native":
             raise InputError(f"{self.label} is measured in the scan's own space only.")
+
+    @property
+    def _methods(self) -> str:
+        return f"Thickness was {_METHODS[self.method]}, in {SPACES[self.space]}{self._smoothed}."
 
     @property
     def _uses_template(self) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.cm import ScalarMappable
@@ -12,15 +12,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from morpho.arrays import Floats
-from morpho.common_space.coefficients import chance_correlation
 from morpho.errors import InputError
-from morpho.harmonics.basis import degrees, orders
+from morpho.harmonics.basis import degree_of, degrees, orders
 from morpho.mesh.icosphere import icosphere
 from morpho.plotting.render import camera, render
 from morpho.plotting.style import DIVERGING, SEQUENTIAL, WIDTH, new_figure, show_image, styled
-
-if TYPE_CHECKING:
-    from morpho.cohort_model import CohortModel, Modes
 
 # By kind: the column of the statistics, the title and the colour bar's label.
 TRIANGLES = {
@@ -33,22 +29,19 @@ _LEAST_P = 1e-3  # where the colour bar ends
 _LINES = ("-", "--", ":")
 
 
-def _where(model: CohortModel, part: str, surface: str) -> str:
-    own = model._frame.template.surfaces[part]
-    name = f"{part} {surface} surface" if len(own) > 1 else f"{part} surface"
-    return f"{name.capitalize()}; {model._frame.template.n_subjects} subjects, {model.space} space."
-
-
 @styled
-def triangle_figure(model: CohortModel, kind: str, part: str, surface: str) -> Figure:
-    """One triangle per axis, with degree running down and order across."""
+def triangle_figure(statistics: Any, kind: str, where: str, chance: float) -> Figure:
+    """One triangle per axis, with degree running down and order across.
+
+    ``chance`` is the correlation that independent coefficients would show.
+    """
     column, title, label = TRIANGLES[kind]
-    values = model.statistics(part, surface)[column].to_numpy().reshape(-1, 3)
+    values = statistics[column].to_numpy().reshape(-1, 3)
     if not (np.abs(values) > 0).any():
         raise InputError("All subjects have one shape in the common space: there is none to draw.")
-    norm, colours, remark = _colouring(kind, values, model._frame.template.n_subjects)
-    figure = new_figure(2.2, WIDTH, title, f"{_where(model, part, surface)} {remark}")
-    panels, degree = figure.subplots(1, 3, sharey=True), model.degree
+    norm, colours, remark = _colouring(kind, values, chance)
+    figure = new_figure(2.2, WIDTH, title, f"{where} {remark}")
+    panels, degree = figure.subplots(1, 3, sharey=True), degree_of(len(values))
     for axes, axis, own in zip(panels, "xyz", values.T, strict=True):
         grid = np.full((degree + 1, 2 * degree + 1), np.nan)
         grid[degrees(degree), degree + orders(degree)] = own
@@ -70,7 +63,7 @@ def triangle_figure(model: CohortModel, kind: str, part: str, surface: str) -> F
     return figure
 
 
-def _colouring(kind: str, values: Floats, n: int) -> tuple[Any, Any, str]:
+def _colouring(kind: str, values: Floats, chance: float) -> tuple[Any, Any, str]:
     found = values[np.isfinite(values)]
     if kind == "mean":
         linear = 10 ** np.floor(np.log10(np.median(np.abs(found[found != 0]))))
@@ -83,20 +76,17 @@ def _colouring(kind: str, values: Floats, n: int) -> tuple[Any, Any, str]:
     if kind == "normality":
         remark = f"{np.mean(found < 0.05):.1%} have p < 0.05."
         return LogNorm(_LEAST_P, 1), SEQUENTIAL.reversed(), remark
-    remark = (
-        f"The mean is {found.mean():.2f}; independent ones would give {chance_correlation(n):.2f}."
-    )
+    remark = f"The mean is {found.mean():.2f}; independent ones would give {chance:.2f}."
     return Normalize(found.min(), found.max()), SEQUENTIAL, remark
 
 
 @styled
-def variance_figure(model: CohortModel, part: str, surface: str) -> Figure:
+def variance_figure(statistics: Any, weights: Floats, where: str) -> Figure:
     """The model's variance by degree, and how much of the total each degree holds."""
-    variance = model.statistics(part, surface)["std"].pow(2).groupby(["degree", "axis"]).mean()
+    variance = statistics["std"].pow(2).groupby(["degree", "axis"]).mean()
     table = variance.unstack("axis")
-    weights = model.template(part, surface).kernel_weights
     each = table.sum(axis=1) * (2 * table.index + 1) * weights**2
-    note = f"{_where(model, part, surface)} The total variability is {each.sum():.3g} mm²."
+    note = f"{where} The total variability is {each.sum():.3g} mm²."
     figure = new_figure(2.4, WIDTH, "Variance by degree", note)
     pooled, share = figure.subplots(1, 2, sharex=True)
     shown = table.where(table > 1e-4 * variance.median())  # Procrustes may empty degree 0
@@ -112,15 +102,20 @@ def variance_figure(model: CohortModel, part: str, surface: str) -> Figure:
 
 @styled
 def modes_figure(
-    modes: Modes, numbers: Sequence[int] | None, part: str, score: float, view: str
+    middle: Floats,
+    normals: Floats,
+    moves: Sequence[Floats],
+    shares: Sequence[tuple[int, float]],
+    part: str,
+    space: str,
+    score: float,
+    view: str,
 ) -> Figure:
-    """A row per mode: the template between its two extremes, coloured by their outward move."""
-    chosen = range(1, min(len(modes), 3) + 1) if numbers is None else np.ravel(numbers).tolist()
-    if not chosen:
-        raise InputError("modes is empty; give their numbers, such as [1, 2].")
-    template, faces = modes.surface(1, 0, part), icosphere()[1]
-    middle, normals = template.evaluate(), template.geometry().normals
-    moves = [modes.surface(mode, score, part).evaluate() - middle for mode in chosen]
+    """A row per mode: the template between its two extremes, coloured by their outward move.
+
+    Arrays lie on the standard icosphere. ``shares`` has each mode's number and share of variance.
+    """
+    faces = icosphere()[1]
     outward = [np.einsum("ij,ij->i", move, normals) for move in moves]
     limit = max(float(np.nanpercentile(np.abs(outward), 99.5)), 1e-6)
     norm = Normalize(-limit, limit)
@@ -128,22 +123,22 @@ def modes_figure(
     width, height = np.ptp(within @ camera(view, part)[:2].T, axis=0)
     row = min(1.95 * height / width, 2.0) + 0.1
     note = (
-        f"{part.capitalize()} part, {view} view, in {modes._frame.template.space} space. SD is "
+        f"{part.capitalize()} part, {view} view, in {space} space. SD is "
         "the standard deviation between subjects. A mode's sign is arbitrary."
     )
-    figure = new_figure(len(chosen) * row + 0.3, WIDTH, "Principal modes of shape", note)
-    panels = figure.subplots(len(chosen), 3, squeeze=False)
+    figure = new_figure(len(moves) * row + 0.3, WIDTH, "Principal modes of shape", note)
+    panels = figure.subplots(len(moves), 3, squeeze=False)
     titles = (f"{-score:+g} SD".replace("-", "−"), "template", f"{score:+g} SD".replace("-", "−"))
-    for i, (mode, move, values) in enumerate(zip(chosen, moves, outward, strict=True)):
+    for i, ((mode, share), move, values) in enumerate(zip(shares, moves, outward, strict=True)):
         for axes, sign, title in zip(panels[i], (-1, 0, 1), titles, strict=True):
             image = render(
                 middle + sign * move, faces, view, part, sign * values if sign else None,
                 cmap=DIVERGING, norm=norm, within=within,
             )  # fmt: skip
             show_image(axes, image, "" if i else title)
-        panels[i, 0].set_ylabel(f"mode {mode}\n{modes.table['share'][mode]:.0%} of the variance")
+        panels[i, 0].set_ylabel(f"mode {mode}\n{share:.0%} of the variance")
     figure.colorbar(
         ScalarMappable(norm, DIVERGING), ax=panels, label="outward displacement (mm)",
-        shrink=min(1, 1.8 / len(chosen)), pad=0.015, extend="both",
+        shrink=min(1, 1.8 / len(moves)), pad=0.015, extend="both",
     )  # fmt: skip
     return figure

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from morpho.arrays import Floats
 from morpho.errors import InputError, require_choice
-from morpho.harmonics.kernel import kernel_fwhm
+from morpho.harmonics.kernel import apply_weights, kernel_fwhm, kernel_values, weights_fwhm
+from morpho.harmonics.synthesis import synthesize
 from morpho.mesh.icosphere import icosphere
+from morpho.plotting.colours import range_paint
 from morpho.plotting.render import VIEWS, camera, render
 from morpho.plotting.style import (
     COLOURS,
@@ -24,43 +27,29 @@ from morpho.plotting.style import (
     show_image,
     styled,
 )
-from morpho.report.figures.paint import range_paint
-
-if TYPE_CHECKING:
-    from morpho.cohort_model import CohortModel
-    from morpho.representation import WFSRepresentation
-    from morpho.subject import Scan
 
 BANDWIDTHS = (0.01, 0.001, 0.0005, 0.0001, 0.0)
 _LINES = ("-", "--", "-.", ":")
 _LEAST_P = 1e-12  # where the axis ends
 
 
-@styled
-def series_figure(
-    series: WFSRepresentation, kind: str, bandwidths: Sequence[float] | None, view: str
-) -> Figure:
-    """See `WFSRepresentation.plot`."""
-    require_choice("kind of figure", kind, ("surface", "degree", "kernel"))
-    if bandwidths is not None:
-        views = [series.smooth(each) for each in _numbers("bandwidths", bandwidths)]
-    elif kind == "surface" and series.bandwidth is not None:
-        views = [series.smooth(each) for each in sorted({*BANDWIDTHS, series.bandwidth})[::-1]]
-    else:
-        views = [series]
-    if kind == "surface":
-        return _surfaces(views, view)
-    return _degrees(views) if kind == "degree" else _kernels(views)
+class Series(NamedTuple):
+    """A series at one bandwidth, which is None for a custom kernel."""
+
+    bandwidth: float | None
+    degree: int
+    weights: Floats  # (degree + 1,) of the kernel
+    coefficients: Floats  # before those
 
 
-def _numbers(name: str, given: Any) -> list[float]:
+def numbers(name: str, given: Any) -> list[float]:
     values = np.ravel(np.asarray(given, dtype=object)).tolist()
     if not values or not all(isinstance(each, Real) for each in values):
         raise InputError(f"{name} is {given!r:.60}; give one or more numbers.")
     return [float(each) for each in values]
 
 
-def _name(series: WFSRepresentation) -> str:
+def _name(series: Series) -> str:
     return "custom kernel" if series.bandwidth is None else f"bandwidth {series.bandwidth:g}"
 
 
@@ -80,12 +69,14 @@ def _panels(
     return figure, list(axes[:count])
 
 
-def _surfaces(views: Sequence[WFSRepresentation], view: str) -> Figure:
+@styled
+def surface_figure(views: Sequence[Series], view: str) -> Figure:
     require_choice("view", view, VIEWS[2:])  # a series does not know which side is lateral
     sphere, faces = icosphere()
-    shapes = [each.evaluate().reshape(len(sphere), -1) for each in views]
+    shapes = [synthesize(apply_weights(each.coefficients, each.weights), sphere) for each in views]
+    shapes = [each.reshape(len(sphere), -1) for each in shapes]
     if shapes[0].shape[1] not in (1, 3):
-        raise InputError(f"{views[0]} is neither a surface nor one map, so it cannot be drawn.")
+        raise InputError("The series is neither a surface nor one map, so it cannot be drawn.")
     is_map = shapes[0].shape[1] == 1
     within = sphere if is_map else np.vstack(shapes)
     title = "The map on the sphere" if is_map else "The surface"
@@ -106,8 +97,8 @@ def _surfaces(views: Sequence[WFSRepresentation], view: str) -> Figure:
     return figure
 
 
-def _degrees(views: Sequence[WFSRepresentation]) -> Figure:
-    alpha = views[0]._view.alpha
+@styled
+def degree_figure(views: Sequence[Series], diagnostics: Sequence[Any], alpha: float) -> Figure:
     note = (
         f"Dots mark the degree in use. The F test asks whether a degree lowers the error; the "
         f"automatic degree is where p first exceeds {alpha:g} (grey line). p below {_LEAST_P:g} "
@@ -116,7 +107,7 @@ def _degrees(views: Sequence[WFSRepresentation]) -> Figure:
     figure = new_figure(2.5, WIDTH, "Fit by degree", note)
     error, chance = figure.subplots(1, 2, sharex=True)
     for i, series in enumerate(views):
-        table = series.diagnostics.iloc[1:]
+        table = diagnostics[i].iloc[1:]
         line: Any = {"color": COLOURS[i % len(COLOURS)], "linestyle": _LINES[i % len(_LINES)]}
         line |= {"marker": "o", "markevery": list(np.flatnonzero(table.index == series.degree))}
         error.plot(table["rmse"], label=f"{_name(series)}: degree {series.degree}", **line)
@@ -129,19 +120,21 @@ def _degrees(views: Sequence[WFSRepresentation]) -> Figure:
     return figure
 
 
-def _kernels(views: Sequence[WFSRepresentation]) -> Figure:
+@styled
+def kernel_figure(views: Sequence[Series]) -> Figure:
     note = "On the unit sphere. Cutting the series at a degree widens the kernel and makes it ring."
     figure = new_figure(2.5 + 0.14 * len(views), WIDTH, "The smoothing kernel", note)
     shape, width = figure.subplots(1, 2)
-    reach = min(2.5 * max(series.fwhm for series in views), np.pi)
+    widths = [weights_fwhm(series.weights) for series in views]
+    reach = min(2.5 * max(widths), np.pi)
     angles = np.linspace(-reach, reach, 801)
     for i, series in enumerate(views):
-        colour, profile = COLOURS[i % len(COLOURS)], series.kernel(np.abs(angles))
-        name = f"{_name(series)}, degree {series.degree}: FWHM {series.fwhm:.3g}"
+        colour, profile = COLOURS[i % len(COLOURS)], kernel_values(series.weights, np.abs(angles))
+        name = f"{_name(series)}, degree {series.degree}: FWHM {widths[i]:.3g}"
         line = _LINES[i % len(_LINES)]
         shape.plot(angles, profile / profile.max(), line, color=colour, label=name)
         if series.bandwidth:
-            width.plot(series.bandwidth, series.fwhm, "o", color=colour, markersize=5, zorder=3)
+            width.plot(series.bandwidth, widths[i], "o", color=colour, markersize=5, zorder=3)
     shape.axhline(0, color=GREY, linewidth=0.5, zorder=0)
     shape.set(xlabel="angle from the centre (radians)", ylabel="kernel / its peak")
     shape.legend(loc="lower left", bbox_to_anchor=(0, 1))
@@ -159,28 +152,21 @@ def _kernels(views: Sequence[WFSRepresentation]) -> Figure:
 
 @styled
 def trajectory_figure(
-    model: CohortModel,
-    scan: Scan,
-    part: str | None = None,
-    surface: str | None = None,
-    scales: Sequence[float] | None = None,
+    start: Floats, end: Floats, name: str, part: str, surface: str, scales: Sequence[float] | None
 ) -> Figure:
-    """A scan on its way to the template, coloured by the distance that is left."""
-    from morpho.schema.ledger import label
+    """A scan on its way to the template, coloured by the distance that is left.
 
-    part = part or model.parts[0]
-    require_choice("part", part, model.parts)
-    surface = surface or model._frame.template.surfaces[part][-1]
-    scales = _numbers("scales", (0, 0.2, 0.4, 0.6, 0.8, 1) if scales is None else scales)
-    start = model.aligned(scan, part, surface).evaluate()
-    end, faces = model.template(part, surface).evaluate(), icosphere()[1]
+    ``start`` and ``end`` are the two surfaces at the points of the standard icosphere.
+    """
+    scales = numbers("scales", (0, 0.2, 0.4, 0.6, 0.8, 1) if scales is None else scales)
+    faces = icosphere()[1]
     distance = np.linalg.norm(start - end, axis=1)
     norm = Normalize(0, max(float(np.percentile(distance, 99)), 1e-3))
     within = np.vstack([start, end])
     side = "seen from the left" if part == "whole" else f"{part} hemisphere, lateral view"
     figure, panels = _panels(
         *(len(scales), within, "lateral", part),
-        f"{label(scan.subject, scan.visit)} on its trajectory to the template",
+        f"{name} on its trajectory to the template",
         f"{surface.capitalize()} surface, {side}. Scale 0 is affine registration, 1 is full.",
     )
     for axes, scale in zip(panels, scales, strict=True):

@@ -2,20 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
-from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
+from morpho.arrays import Bools, Floats
 from morpho.errors import InputError
-from morpho.mesh.masking import checked_mask, checked_values
 from morpho.plotting.style import COLOURS, GREY, new_figure, styled
-
-if TYPE_CHECKING:
-    from morpho.surface import Surface
 
 _MOST_WIDTHS = len(COLOURS) - 1
 _QUANTILES = 201
@@ -23,25 +18,24 @@ _QUANTILES = 201
 
 @styled
 def smoothing_figure(
-    surface: Surface,
-    values: ArrayLike,
+    smooth: Callable[[Floats, float, Bools], tuple[Floats, float]],
+    raw: Floats,
     fwhm: float | Sequence[float],
     method: str,
-    mask: ArrayLike | None,
+    mask: Bools,
 ) -> Figure:
     """Normal QQ plots of a map and its smoothed versions: as they are, and standardised."""
-    count = len(surface.vertices)
-    raw, widths = checked_values(values, count), np.ravel(fwhm).tolist()
+    count, widths = len(raw), np.ravel(fwhm).tolist()
     if raw.ndim != 1:
         raise InputError(f"The values have shape {raw.shape}. Give one map, of shape ({count},).")
     if not 1 <= len(widths) <= _MOST_WIDTHS:
         raise InputError(f"fwhm has {len(widths)} widths. Give 1 to {_MOST_WIDTHS}, in mm.")
-    inside = checked_mask(mask, count) & np.isfinite(raw)
+    inside = mask & np.isfinite(raw)
     if len(np.unique(raw[inside])) < 2:
         raise InputError("The map does not vary inside the mask. Check the map and the mask.")
     maps = [("Not smoothed", raw)]
     for width in widths:
-        smoothed, reached = surface.smooth_map(raw, width, method=method, mask=inside)
+        smoothed, reached = smooth(raw, width, inside)
         maps.append((f"FWHM {reached:.3g} mm", smoothed))
 
     # Even steps along the normal axis reach the tails, where maps depart from it.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import io
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextvars import copy_context
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -15,7 +15,7 @@ import pandas as pd
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from morpho.errors import MorphoError
+from morpho.errors import MorphoError, joined
 from morpho.plotting.style import MESH_DPI
 
 _DPI, _MESH_DPI = 160, 200
@@ -85,12 +85,6 @@ def picture(draw: Callable[[], Figure], text: str, code: str) -> Picture:
         canvas.print_webp(stream, pil_kwargs={"quality": 92, "method": 0})  # savefig draws twice
     source = "data:image/webp;base64," + base64.b64encode(stream.getvalue()).decode()
     return Picture(source, round(figure.get_figwidth() * _CSS_PIXELS), text, code)
-
-
-def joined(items: Iterable[object]) -> str:
-    """Such as "a, b and c"."""
-    *first, last = map(str, items)
-    return f"{', '.join(first)} and {last}" if first else last
 
 
 def grouped(keys: Sequence[Any]) -> list[tuple[str, list[int]]]:

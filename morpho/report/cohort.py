@@ -13,10 +13,9 @@ from morpho.common_space.quality import quality_table
 from morpho.errors import MorphoError, counted, listing
 from morpho.report.blocks import Table, cell, grouped, table
 from morpho.report.figures.values import grouping, is_continuous
-from morpho.report.results import Answer
-from morpho.result_data.values import sample_as_it_was
+from morpho.result_data.composite import AnyResult
 from morpho.schema.ledger import label, scan_entry
-from morpho.schema.rosters import find_roster
+from morpho.schema.rosters import read_roster
 from morpho.schema.scans import StoredScan
 from morpho.stats.design_factors import level_label
 
@@ -47,12 +46,12 @@ class Block:
     alert: bool = False
 
 
-def simulated(answers: Sequence[Answer]) -> str:
+def simulated(answers: Sequence[AnyResult]) -> str:
     """A sentence, if any of the results' scans is simulated."""
-    archive = answers[0]._archive
+    archive = answers[0].archive
     ledger, entries = archive.ledger(), {}
-    for roster in {answer._meta["roster"] for answer in answers}:
-        columns = dict(find_roster(archive, roster).meta["columns"])
+    for roster in {answer.record.roster for answer in answers}:
+        columns = read_roster(archive, roster)
         for i, scan in enumerate(zip(columns["subject"], columns["visit"], strict=True)):
             if SURFACES in columns and columns[SURFACES][i] in ledger.keys:
                 entries[scan] = scan_entry(archive.entry(ledger.keys[columns[SURFACES][i]]))
@@ -68,11 +67,11 @@ def simulated(answers: Sequence[Answer]) -> str:
     return f"Some of these data are simulated: {count:,} of {len(entries):,} scans."
 
 
-def samples(answers: Sequence[Answer]) -> list[Block]:
+def samples(answers: Sequence[AnyResult]) -> list[Block]:
     """The scans as they were analysed, once for each set of them."""
     scans = [answer.scans for answer in answers]
     keys = [
-        (each[["subject", "visit"]].to_csv(), answer._meta["dropped"], answer.stale_reason)
+        (each[["subject", "visit"]].to_csv(), answer.record.dropped, answer.status[1])
         for answer, each in zip(answers, scans, strict=True)
     ]
     blocks = []
@@ -83,17 +82,17 @@ def samples(answers: Sequence[Answer]) -> list[Block]:
             for i in members
             for column in ("subject", "visit", *_variables(answers[i]))
         }
-        meta, dropped = first._meta, first.dropped
-        text = f"{counted(meta['n_scans'], 'scan')} of {counted(meta['n_subjects'], 'subject')}"
-        text += " were analysed" if meta["n_scans"] > 1 else " was analysed"
-        if conditions := meta["request"]["conditions"]:
+        record, dropped = first.record, first.dropped
+        text = f"{counted(record.n_scans, 'scan')} of {counted(record.n_subjects, 'subject')}"
+        text += " were analysed" if record.n_scans > 1 else " was analysed"
+        if conditions := first.request.conditions:
             text += f", selected by {' and '.join(f'“{each}”' for each in conditions)}"
         text += f". {len(dropped) or 'None'} {'were' if len(dropped) > 1 else 'was'} left out."
         present = pd.DataFrame(columns)
-        if erased := find_roster(first._archive, meta["roster"]).meta["erased"]:
+        if erased := first.withdrawn:
             text += f" The table leaves out {counted(len(erased), 'withdrawn subject')}."
             present = present[~present["subject"].isin(erased)]
-        tables = [_described(present, meta.get("variable"))] if len(present) else []
+        tables = [_described(present, getattr(record, "variable", None))] if len(present) else []
         if len(dropped):
             dropped["reason"] = dropped["reason"].fillna("withdrawn")
             tables.append(table("Scans that were left out", dropped, most=_MOST_ROWS))
@@ -101,8 +100,8 @@ def samples(answers: Sequence[Answer]) -> list[Block]:
     return blocks
 
 
-def _variables(answer: Answer) -> list[str]:
-    return [*answer._meta["request"]["columns"], *answer._meta["request"]["outcomes"]]
+def _variables(answer: AnyResult) -> list[str]:
+    return [*answer.request.columns, *answer.request.outcomes]
 
 
 def _described(scans: pd.DataFrame, tested: str | None) -> Table:
@@ -144,16 +143,16 @@ def _spread(column: pd.Series) -> str:
     return f"{mean} ± {sd}\n({low} to {high})"
 
 
-def quality(answers: Sequence[Answer]) -> list[Block]:
+def quality(answers: Sequence[AnyResult]) -> list[Block]:
     """`Cohort.quality`, for the scans and the template that the results used."""
-    frames = [answer._frame for answer in answers]
+    frames = [answer.frame for answer in answers]
     keys: list[Any] = [(f.template_key, f.bandwidth) if f.template_key else None for f in frames]
     return [_quality(name, answers[members[0]]) for name, members in grouped(keys)]
 
 
-def _quality(name: str, answer: Any) -> Block:
+def _quality(name: str, answer: AnyResult) -> Block:
     try:
-        rows = quality_table(answer._frame, sample_as_it_was(answer).rows)
+        rows = quality_table(answer.frame, answer.sample().rows)
     except MorphoError as error:
         return Block(name, f"The scans could not be checked: {error}", alert=True)
     flagged = rows[rows["flags"] != ""]

@@ -6,33 +6,34 @@ import os
 from datetime import UTC, datetime
 from importlib import resources
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jinja2 import Environment, StrictUndefined
 
-import morpho
 from morpho.atlas import Atlas
+from morpho.cohort_data.queries import Filter, results_table
 from morpho.errors import InputError, NotFoundError
-from morpho.io.files import as_path
 from morpho.io.writers import write_bytes
 from morpho.report import cohort, methods
-from morpho.report.results import Answer, section
+from morpho.report.results import section
 from morpho.report.viewer import niivue_source, viewer_data
-from morpho.result_data.composite import Comparison, Correlation, open_result
-from morpho.result_data.maps import Result
+from morpho.result_data.composite import AnyResult, ComparisonData, CorrelationData, read_result
+from morpho.result_data.maps import MapData
+from morpho.runtime.paths import as_path
+from morpho.schema.connection import Archive
+from morpho.schema.keys import software
 
-if TYPE_CHECKING:
-    from morpho.study import Study
 
-
-def write_report(study: Study, path: str | os.PathLike[str], atlas: Atlas | None = None) -> Path:
+def write_report(
+    archive: Archive, study: str, path: str | os.PathLike[str], atlas: Atlas | None
+) -> Path:
     """See `Study.report`."""
     target = as_path(path)
     if target.is_dir():
         raise InputError(f"{target} is a folder; give the report a file name, such as study.html.")
     if not isinstance(atlas, Atlas | None):
         raise InputError(f"atlas is {atlas!r:.60}; give morpho.Atlas({{'left': file}}, sphere).")
-    html = _filled(_contents(study, atlas))
+    html = _filled(_contents(archive, study, atlas))
     try:
         write_bytes(target, html.encode(errors="replace"))
     except OSError as error:
@@ -42,48 +43,52 @@ def write_report(study: Study, path: str | os.PathLike[str], atlas: Atlas | None
     return target
 
 
-def _answers(study: Study, ids: list[str]) -> list[Answer]:
+def _answers(archive: Archive, ids: list[str]) -> list[AnyResult]:
     """What gets a section. A comparison follows its two maps; a correlation holds its own."""
-    answers = [open_result(study._context.archive, key) for key in ids]
-    held = {r.id for each in answers if isinstance(each, Correlation) for r in each.across.values()}
-    ordered: dict[str, Answer] = {}
+    answers = [read_result(archive, key) for key in ids]
+    held = {r.id for each in answers if isinstance(each, CorrelationData) for r in each.maps}
+    ordered: dict[str, AnyResult] = {}
     for answer in answers:
-        members = [answer.thickness, answer.vbm] if isinstance(answer, Comparison) else []
+        members = answer.maps if isinstance(answer, ComparisonData) else []
         ordered |= {each.id: each for each in [*members, answer] if each.id not in ordered}
     for answer in ordered.values():
-        if isinstance(answer, Comparison):  # so that each map is read once
-            vars(answer).update({n: ordered[answer._meta[n]] for n in ("thickness", "vbm")})
+        if isinstance(answer, ComparisonData):  # so that each map is read once
+            vars(answer).update(
+                {n: ordered[getattr(answer.record, n)] for n in ("thickness", "vbm")}
+            )
     return [answer for key, answer in ordered.items() if key not in held]
 
 
-def _contents(study: Study, atlas: Atlas | None) -> dict[str, Any]:
-    stored = study.results()
+def _contents(archive: Archive, study: str, atlas: Atlas | None) -> dict[str, Any]:
+    stored = results_table(archive, Filter(study))
     if stored.empty:
         raise NotFoundError(
-            f"The study {study.name!r} has no stored result to report. Run a test first, such as "
+            f"The study {study!r} has no stored result to report. Run a test first, such as "
             "study.test('thickness')."
         )
-    answers = _answers(study, list(stored["id"][stored["status"] != "superseded"]))
+    answers = _answers(archive, list(stored["id"][stored["status"] != "superseded"]))
     numbers = {answer.id: number for number, answer in enumerate(answers, 1)}
     states = stored.set_index("id")
     sections = [
         section(each, numbers, states["status"][each.id], states["reason"][each.id], atlas)
         for each in answers
     ]
-    maps = [(s.heading, a) for s, a in zip(sections, answers, strict=True) if isinstance(a, Result)]
+    maps = [
+        (s.heading, a) for s, a in zip(sections, answers, strict=True) if isinstance(a, MapData)
+    ]
     maps += [
         (f"{own.heading}, across subjects: {model} model, middle surface", result)
         for own, answer in zip(sections, answers, strict=True)
-        if isinstance(answer, Correlation)
+        if isinstance(answer, CorrelationData)
         for (model, surface), result in answer.across.items()
         if surface == "middle"
     ]
     viewer = viewer_data(maps)
     return {
-        "name": study.name,
-        "store": study.cohort.path.name,
+        "name": study,
+        "store": archive.path.name,
         "written": f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
-        "version": morpho.__version__,
+        "version": software()["morpho-wfs"],
         "simulated": cohort.simulated(answers),
         "sections": sections,
         "samples": cohort.samples(answers),

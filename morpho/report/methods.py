@@ -9,64 +9,64 @@ import pandas as pd
 
 from morpho.cohort_data.queries import LEVEL
 from morpho.common_space.template import PROCRUSTES
-from morpho.errors import counted
+from morpho.errors import counted, joined
 from morpho.harmonics.kernel import kernel_fwhm
+from morpho.measures.registry import definitions, from_spec
 from morpho.plotting.style import TIE
-from morpho.report.blocks import Table, grouped, joined, table
+from morpho.report.blocks import Table, grouped, table
 from morpho.report.cohort import Block
-from morpho.report.measures import definitions
-from morpho.report.results import Answer
-from morpho.result_data.composite import Comparison, Correlation
-from morpho.result_data.maps import Result
-from morpho.stats.corrections import CORRECTIONS
+from morpho.result_data.composite import AnyResult, ComparisonData, CorrelationData
+from morpho.result_data.maps import MapData
+from morpho.schema.results import HOTELLING
 
 
-def designs(answers: Sequence[Answer]) -> list[Block]:
+def designs(answers: Sequence[AnyResult]) -> list[Block]:
     """The settings that bear on the results, once for each definition of the study."""
-    keys = [json.dumps(answer._meta["definition"], sort_keys=True) for answer in answers]
+    keys = [json.dumps(answer.record.definition, sort_keys=True) for answer in answers]
     blocks = []
     for name, members in grouped(keys):
-        it = answers[members[0]]._meta["definition"]
-        correction = CORRECTIONS[it["correction"]]
-        rows = {"formula": it["formula"], "contrast": it["contrast"], "tail": it["tail"]}
+        it = answers[members[0]].settings
+        correction = answers[members[0]].correction
+        rows = {"formula": it.formula, "contrast": it.contrast, "tail": it.tail}
         rows |= {
-            "selection": " and ".join(it["conditions"]),
+            "selection": " and ".join(it.conditions),
             "correction": correction.label,
         }
         if correction.resampled:
-            rows["permutations"] = f"{it['permutations']:,} (seed {it['seed']})"
+            rows["permutations"] = f"{it.permutations:,} (seed {it.seed})"
         if correction.clusters:
-            rows["clusters formed at"] = f"uncorrected p < {it['cluster_threshold']:g}"
+            rows["clusters formed at"] = f"uncorrected p < {it.cluster_threshold:g}"
         if correction.random_field:
-            width = it["smoothness"]
+            width = it.smoothness
             rows["smoothness"] = f"from the {width}" if isinstance(width, str) else f"{width:g} mm"
-        if it["blocks"]:
-            how = "exchanged as units" if it["whole_blocks"] else "scans are exchanged within them"
-            rows["blocks"] = f"{it['blocks']} ({how})"
+        if it.blocks:
+            how = "exchanged as units" if it.whole_blocks else "scans are exchanged within them"
+            rows["blocks"] = f"{it.blocks} ({how})"
+        rows |= {name.replace("_", " "): str(value) for name, value in it.additions().items()}
         listed = [[setting, value] for setting, value in rows.items() if value]
         blocks.append(Block(name, "", [Table("", [], listed, [False, False])]))
     return blocks
 
 
-def methods(answers: Sequence[Answer]) -> list[Block]:
+def methods(answers: Sequence[AnyResult]) -> list[Block]:
     """A paragraph on the surfaces, and one for each result."""
     texts = [_surfaces(answer) for answer in answers]
     blocks = [Block(name, texts[members[0]] or "") for name, members in grouped(texts)]
     for number, answer in enumerate(answers, 1):
-        if isinstance(answer, Comparison):
+        if isinstance(answer, ComparisonData):
             lines = _comparison(answer)
         else:
-            lines = _correlation(answer) if isinstance(answer, Correlation) else _result(answer)
+            lines = _correlation(answer) if isinstance(answer, CorrelationData) else _result(answer)
         blocks.append(Block(f"Result {number}", " ".join(dict.fromkeys(lines))))
     return blocks
 
 
-def _surfaces(answer: Answer) -> str | None:
-    frame, meta = answer._frame, answer._meta
+def _surfaces(answer: AnyResult) -> str | None:
+    frame, record = answer.frame, answer.record
     if frame.template_key is None:
         return None
     template = frame.template
-    automatic = meta["definition"]["degree"] == "auto"
+    automatic = record.settings.degree == "auto"
     chosen = ", the median of the degrees that an F test chose for the surfaces" * automatic
     aligned = (
         "by generalised affine Procrustes analysis"
@@ -74,7 +74,7 @@ def _surfaces(answer: Answer) -> str | None:
         else f"to {template.space} space by their pipeline's affine transforms"
     )
     return (
-        f"Surfaces were analysed with morpho {meta['software'].get('morpho-wfs', '')}. Each was "
+        f"Surfaces were analysed with morpho {record.software.get('morpho-wfs', '')}. Each was "
         "represented by a weighted Fourier series: spherical harmonics fitted by area-weighted "
         f"least squares, and smoothed by the heat kernel at bandwidth {frame.bandwidth:g}. The "
         f"series was cut at degree {frame.degree}{chosen}. The kernel's FWHM was "
@@ -84,9 +84,9 @@ def _surfaces(answer: Answer) -> str | None:
     )
 
 
-def _result(result: Result) -> Iterator[str]:
-    meta, support = result._meta, result._support
-    yield from definitions(meta["spec"])
+def _result(result: MapData) -> Iterator[str]:
+    record, support = result.record, result.support
+    yield from definitions(result.measure(to_describe=True))
     place = ""
     if support.kind == "volume":
         place = f" at each of {support.n_points:,} voxels"
@@ -94,42 +94,42 @@ def _result(result: Result) -> Iterator[str]:
         sides = [part for part in support.masks if part != "whole"]
         where = f" of the {joined(sides)} side{'s' * (len(sides) > 1)}" if sides else ""
         place = f" at each of {support.n_points:,} points{where}"
-    formula, family = meta["definition"]["formula"], meta["family"]
-    if meta["own_contrast"]:
-        tail = "" if result.statistic == "F" else f", {_tail(result.tail)}"
+    formula, family = record.settings.formula, record.family
+    if record.own_contrast:
+        tail = "" if result.record.statistic == "F" else f", {_tail(result.settings.tail)}"
         yield (
-            f"The contrast “{result.contrast}” of the model “{formula}” was tested{place} by "
-            f"{'' if family.startswith('Hotelling') else 'a '}{family}{tail}."
+            f"The contrast “{result.record.contrast}” of the model “{formula}” was tested{place} "
+            f"by {'' if family == HOTELLING else 'a '}{family}{tail}."
         )
     else:
         yield (
-            f"The {result.contrast} was tested{place} by a {family}, {_tail(result.tail)}, with "
-            f"the terms of “{formula}” removed."
+            f"The {result.record.contrast} was tested{place} by a {family}, "
+            f"{_tail(result.settings.tail)}, with the terms of “{formula}” removed."
         )
-    if meta["averaged"]:
+    if record.averaged:
         yield "Each subject's visits were averaged first."
-    yield result.method
+    yield result.record.method
 
 
 def _tail(tail: str) -> str:
     return tail if tail == "two-sided" else f"one-sided ({tail})"
 
 
-def _comparison(comparison: Comparison) -> Iterator[str]:
-    scale = comparison.optimal_scale
+def _comparison(comparison: ComparisonData) -> Iterator[str]:
+    scale = comparison.record.scale
     at = "" if scale is None else f" at the optimal scale, {scale:g},"
     yield (
         f"The VBM statistic{at} was read off the template's inner, middle and outer surfaces by "
         f"trilinear interpolation. The regions significant at {LEVEL} were compared by Dice's "
         "coefficient, weighted by area. The two statistic maps were correlated, and the "
-        f"correlation was tested against {comparison._meta['spins']:,} random rotations."
+        f"correlation was tested against {comparison.record.spins:,} random rotations."
     )
 
 
-def _correlation(correlation: Correlation) -> Iterator[str]:
-    question = correlation._meta["question"]
+def _correlation(correlation: CorrelationData) -> Iterator[str]:
+    question = correlation.record.question
     for spec in (question["thickness"], *question["densities"]):
-        yield from definitions(spec)
+        yield from definitions(from_spec(spec, to_describe=True))
     yield (
         "Density was read off each scan's own inner, middle and outer surface, and correlated "
         "with thickness over the points of its cortex, weighted by area."
@@ -137,12 +137,12 @@ def _correlation(correlation: Correlation) -> Iterator[str]:
     if correlation.across:
         yield (
             "The two were also correlated across subjects at each point, with the terms of "
-            f"“{correlation._meta['definition']['formula']}” removed; each such map was corrected "
-            f"on its own. {next(iter(correlation.across.values())).method}"
+            f"“{correlation.settings.formula}” removed; each such map was corrected "
+            f"on its own. {correlation.maps[0].record.method}"
         )
 
 
-def provenance(answers: Sequence[Answer], stored: pd.DataFrame) -> list[Table]:
+def provenance(answers: Sequence[AnyResult], stored: pd.DataFrame) -> list[Table]:
     """Every stored result of the study, superseded ones too, and the software that made them."""
     numbers = {answer.id: str(number) for number, answer in enumerate(answers, 1)}
     results = stored.assign(
@@ -155,7 +155,7 @@ def provenance(answers: Sequence[Answer], stored: pd.DataFrame) -> list[Table]:
     columns |= {"status": ("status", ""), "reason": ("reason", "")}
     note = "cohort.result(id) opens one; its provenance and scans give every setting and input."
     tables = [table("Every stored result of this study", results, columns, note=note)]
-    versions = [tuple(answer._meta["software"].items()) for answer in answers]
+    versions = [tuple(answer.record.software.items()) for answer in answers]
     for name, members in grouped(versions):
         libraries, numbered = zip(*versions[members[0]], strict=True)
         caption = f"Software of {name.lower()}" if name else "Software"

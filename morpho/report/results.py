@@ -7,27 +7,22 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from morpho.atlas import Atlas
 from morpho.cohort_data.queries import LEVEL
-from morpho.measures.registry import is_custom
+from morpho.measures.registry import from_spec
 from morpho.report.blocks import Picture, Table, picture, table
-from morpho.report.figures.paint import effect_name, heading, level_text, p_name, statistic_name
+from morpho.report.figures.composite import comparison_figure, correlation_figure
+from morpho.report.figures.maps import result_figure
+from morpho.report.figures.paint import effect_name, heading, level_text, statistic_name
 from morpho.result_data import sentences
-from morpho.result_data.composite import Comparison, Correlation
-from morpho.result_data.maps import Result
+from morpho.result_data.composite import AnyResult, ComparisonData, CorrelationData
+from morpho.result_data.maps import MapData
+from morpho.result_data.sentences import p_name
 
-Answer = Result | Comparison | Correlation
-
-_OPPOSITES = {
-    "{} is greater in ": "{} is smaller in ",
-    "{} is smaller in ": "{} is greater in ",
-    "{} increases with ": "{} decreases with ",
-    "{} decreases with ": "{} increases with ",
-    "{} rises with ": "{} falls with ",
-    "the slope of {} on years is more positive ": "the slope of {} on years is more negative ",
-    "the slope of {} on years is more negative ": "the slope of {} on years is more positive ",
+_FIGURES: dict[type, Any] = {
+    MapData: result_figure,
+    ComparisonData: comparison_figure,
+    CorrelationData: correlation_figure,
 }
 _MOST_ROWS = 30
 _MOST_SCANS = 1000  # whose maps are evaluated again, for the figure of their values
@@ -53,49 +48,54 @@ class Section:
         state = "" if self.status == "current" else f" ({self.status})"
         return f"{self.number}. {self.title}{state}"
 
-    def draw(self, answer: Answer, kind: str, text: str) -> None:
+    def draw(self, answer: AnyResult, kind: str, text: str) -> None:
         code = f'cohort.result("{answer.id}").plot("{kind}")'
-        self.pictures.append(picture(partial(answer.plot, kind), text, code))
+        self.pictures.append(picture(partial(_FIGURES[type(answer)], answer, kind), text, code))
 
 
 def section(
-    answer: Answer, numbers: Mapping[str, int], status: str, reason: str, atlas: Atlas | None
+    answer: AnyResult, numbers: Mapping[str, int], status: str, reason: str, atlas: Atlas | None
 ) -> Section:
     """``numbers`` are those of all sections, by their result's id."""
     made = Section(numbers[answer.id], status, reason)
-    if isinstance(answer, Comparison):
+    if isinstance(answer, ComparisonData):
         _comparison(made, answer, numbers)
-    elif isinstance(answer, Correlation):
+    elif isinstance(answer, CorrelationData):
         _correlation(made, answer)
     else:
         _result(made, answer, atlas)
     return made
 
 
-def _result(made: Section, result: Result, atlas: Atlas | None) -> None:
-    kind, meta = result._support.kind, result._meta
-    made.title, made.warnings = heading(result), result.warnings
-    made.claims, made.findings = _claims(result), [sentences.finding(result)]
-    made.remarks = [result.direction, *sentences.of_scales(result)]
+def _result(made: Section, result: MapData, atlas: Atlas | None) -> None:
+    kind, record = result.support.kind, result.record
+    made.title, made.warnings = heading(result), result.record.warnings
+    made.claims, made.findings = (
+        sentences.claims(result),
+        [sentences.capitalised(sentences.finding(result))],
+    )
+    made.remarks = [result.record.direction, *sentences.of_scales(result)]
     if kind == "scalar":
+        made.findings = [f"{sentences.title(result)}: {sentences.finding(result)}"]
         made.draw(result, "values", "Each scan's value.")
         made.tables.append(table("The test", result.peaks(), _point_columns(result)))
         return
 
-    named = f"{sentences.capitalised(meta['label'])}: "  # as the heading has said
-    made.findings = [sentences.capitalised(made.findings[0].removeprefix(named))]
-    peaks, clusters = result._places(atlas)
+    peaks, clusters = result.places(atlas)
     if "region" in peaks and len(peaks) and peaks["region"].iloc[0]:
         made.findings.append(f"That point lies in the atlas's region {peaks['region'].iloc[0]}.")
-    made.draw(result, "stat", f"The {result.statistic} map.")
+    made.draw(result, "stat", f"The {result.record.statistic} map.")
     if kind == "volume":
         made.draw(result, "mean", "The mean over the scans.")
     if len(result.scales) > 1:
         made.draw(result, "scales", "Variability, the statistic and p by registration scale.")
-    if len(peaks) and meta["n_scans"] <= _MOST_SCANS and _is_quick(meta["spec"]):
+    if len(peaks) and record.n_scans <= _MOST_SCANS and result.measure(to_describe=True)._is_quick:
         made.draw(result, "values", "Each scan's value at the strongest peak.")
 
-    columns, where = _point_columns(result), f"Coordinates are in mm, in {result.space} space."
+    columns, where = (
+        _point_columns(result),
+        f"Coordinates are in mm, in {result.record.space} space.",
+    )
     if len(clusters):
         size = f"size ({clusters['unit'].iloc[0]})"
         front = {"cluster": ("cluster", "d"), "size": (size, ",.0f")}
@@ -110,55 +110,27 @@ def _result(made: Section, result: Result, atlas: Atlas | None) -> None:
         made.tables.append(table(caption, listed, columns, _MOST_ROWS, where))
 
 
-def _claims(result: Result) -> list[str]:
-    """What the significant points show, for each sign whose wording is certain."""
-    signs = np.sign(result._field.stat[result._p_corrected <= LEVEL])
-    scalar, label = result._support.kind == "scalar", result._meta["label"]
-    claim = result.direction.partition(" values mean that ")[2]
-    if not claim or (result.correction == "none" and not scalar):
-        return []
-    if not signs.size and not np.any(result.trajectory["p"].astype(float) <= LEVEL):
-        return ["No significant effect was found. That does not show that there is none."]
-    claims = [claim] if (signs > 0).any() else []
-    for words, opposite in _OPPOSITES.items():
-        if (signs < 0).any() and claim.startswith(start := words.format(label)):
-            claims.append(opposite.format(label) + claim.removeprefix(start))
-    if result._meta["spec"].get("type") == "Change":  # a "smaller" rate would read as a slower one
-        for size, sign in [("greater", "positive"), ("smaller", "negative")]:
-            claims = [
-                c.replace(f"{label} is {size} in", f"{label} is more {sign} in") for c in claims
-            ]
-    leads = [""] if scalar else ["in places, ", "elsewhere, "]
-    claims = [each.partition(". This density")[0].removesuffix(".") + "." for each in claims]
-    return [sentences.capitalised(lead + each) for lead, each in zip(leads, claims, strict=False)]
-
-
-def _is_quick(spec: Any) -> bool:
-    """Whether the store holds the measure's code, and its values need no volume to be built."""
-    return not is_custom(spec) and "'type': 'Density'" not in repr(spec)
-
-
-def _point_columns(result: Result) -> dict[str, tuple[str, str]]:
-    sides = {"left", "right"} & result._support.masks.keys()
-    corrected = result.correction != "none" and result._support.kind != "scalar"
+def _point_columns(result: MapData) -> dict[str, tuple[str, str]]:
+    sides = {"left", "right"} & result.support.masks.keys()
+    corrected = result.correction.corrects and result.support.kind != "scalar"
     effect = {"effect": (effect_name(result), "#.3g"), "se": ("standard error", "#.2g")}
     return {
         **({"part": ("side", "")} if sides else {}),
         "region": ("region", ""),
         **{axis: (axis, ".0f") for axis in "xyz"},
         "stat": (statistic_name(result), ".2f"),
-        **({} if result.statistic == "F" else effect),
+        **({} if result.record.statistic == "F" else effect),
         **({"p": ("uncorrected p", ".2g")} if corrected else {}),
         "p_corrected": (
-            p_name(result) + " of the cluster" * ("cluster" in result.correction and corrected),
+            p_name(result) + " of the cluster" * (result.correction.clusters and corrected),
             ".2g",
         ),
     }
 
 
-def _comparison(made: Section, comparison: Comparison, numbers: Mapping[str, int]) -> None:
+def _comparison(made: Section, comparison: ComparisonData, numbers: Mapping[str, int]) -> None:
     thickness, vbm = comparison.thickness, comparison.vbm
-    made.title = f"VBM beside {thickness._meta['label']}"
+    made.title = f"VBM beside {thickness.record.label}"
     made.findings = [sentences.of_overlap(comparison)]
     made.remarks = [f"This compares results {numbers[thickness.id]} and {numbers[vbm.id]}."]
     made.draw(comparison, "maps", "The two statistic maps, with VBM read on three surfaces.")
@@ -169,7 +141,7 @@ def _comparison(made: Section, comparison: Comparison, numbers: Mapping[str, int
         "dice_opposing": ("opposite sign", ".2f"),
         "r": ("r of the maps", ".2f"),
         "p_spin": ("spin test p", ".2g"),
-        "thickness_area": (f"{thickness._meta['label']} (mm²)", ",.0f"),
+        "thickness_area": (f"{thickness.record.label} (mm²)", ",.0f"),
         "vbm_area": ("VBM (mm²)", ",.0f"),
         "shared_area": ("both (mm²)", ",.0f"),
     }
@@ -177,11 +149,10 @@ def _comparison(made: Section, comparison: Comparison, numbers: Mapping[str, int
     made.tables.append(table("Overlap of the significant regions", overlap, columns))
 
 
-def _correlation(made: Section, correlation: Correlation) -> None:
-    made.title, made.warnings = "Correlation of density with thickness", correlation.warnings
-    lines = sentences.of_correlation(correlation)
-    made.findings = lines[: len(lines) - len(made.warnings)]
-    made.remarks = list(dict.fromkeys(_sign(d) for d in correlation._meta["question"]["densities"]))
+def _correlation(made: Section, correlation: CorrelationData) -> None:
+    made.title, made.warnings = "Correlation of density with thickness", correlation.record.warnings
+    made.findings = sentences.of_correlation(correlation)
+    made.remarks = list(dict.fromkeys(_sign(d) for d in correlation.record.question["densities"]))
     made.draw(correlation, "scatter", "Density against thickness in one scan.")
     made.draw(correlation, "within", "The correlation within each scan.")
     if correlation.across:
@@ -198,5 +169,5 @@ def _correlation(made: Section, correlation: Correlation) -> None:
 
 
 def _sign(density: dict[str, Any]) -> str:
-    verb = "rises" if density["model"] == "fraction" else "falls"
+    verb = "rises" if from_spec(density)._rises else "falls"
     return f"By its definition, {density['model']} density {verb} as the cortex thickens."

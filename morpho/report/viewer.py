@@ -16,8 +16,9 @@ from morpho.cohort_data.queries import LEVEL
 from morpho.common_space.support import SPHERE_RADIUS
 from morpho.plotting.style import DIVERGING
 from morpho.report.figures.brains import Brain
-from morpho.report.figures.paint import p_name, statistic_name
-from morpho.result_data.maps import Result
+from morpho.report.figures.paint import statistic_name
+from morpho.result_data.maps import MapData
+from morpho.result_data.sentences import p_name
 from morpho.schema.keys import digest
 from morpho.stats.tails import toward
 
@@ -43,10 +44,10 @@ class _Arrays(dict[str, list[str]]):
         return key
 
 
-def viewer_data(results: Sequence[tuple[str, Result]]) -> dict[str, Any] | None:
+def viewer_data(results: Sequence[tuple[str, MapData]]) -> dict[str, Any] | None:
     """What assets/viewer.js reads, for the named results that are maps."""
     arrays = _Arrays()
-    maps = [_map(name, r, arrays) for name, r in results if r._support.kind != "scalar"]
+    maps = [_map(name, r, arrays) for name, r in results if r.support.kind != "scalar"]
     if not maps:
         return None
     colours = {"warm": _ramp(1), "cool": _ramp(0)}
@@ -57,17 +58,17 @@ def _ramp(end: float) -> list[list[int]]:
     return DIVERGING(np.linspace(0.5, end, 64), bytes=True)[:, :3].tolist()
 
 
-def _map(name: str, result: Result, arrays: _Arrays) -> dict[str, Any]:
+def _map(name: str, result: MapData, arrays: _Arrays) -> dict[str, Any]:
     """A point's rank is 0 if it was not tested, or else 1 and the number of levels that it meets.
 
     So what passes a level is exactly what the tables count, although the statistic is rounded.
     """
-    support, stat = result._support, result._field.stat
+    support, stat = result.support, result.field.stat
     top = float(np.abs(stat[np.isfinite(stat)]).max(initial=0)) or 1.0
     rounded = np.rint(np.clip(np.nan_to_num(stat / top), -1, 1) * _STEPS)
-    ranks = ~np.isnan(stat) * (1 + sum(result._p_corrected <= level for level in LEVELS))
+    ranks = ~np.isnan(stat) * (1 + sum(result.p_corrected <= level for level in LEVELS))
     stats, ranks = support.spread(rounded, 0), support.spread(ranks, 0)
-    strongest = np.nanargmax(toward(stat, result.tail))
+    strongest = np.nanargmax(toward(stat, result.settings.tail))
     peak = support.coordinates[strongest]
     right = support.parts[strongest] == "right" or (
         support.parts[strongest] != "left" and peak[0] > 0
@@ -82,10 +83,10 @@ def _map(name: str, result: Result, arrays: _Arrays) -> dict[str, Any]:
     scale = "" if result.scale is None else f", at scale {result.scale:g}"
     described = {
         "name": name + scale,
-        "direction": result.direction,
+        "direction": result.record.direction,
         "statistic": statistic_name(result),
         "p": p_name(result),
-        "signed": result.statistic != "F",
+        "signed": result.record.statistic != "F",
         "top": top,
         "step": top / _STEPS,
         "parts": parts,
@@ -119,10 +120,10 @@ def _shapes(brain: Brain, arrays: _Arrays) -> dict[str, Any]:
     }
 
 
-def _underlay(result: Result) -> Any:
+def _underlay(result: MapData) -> Any:
     """The bytes of a NIfTI file that holds the mean from 1 to 255, and 0 outside the region."""
     mean = result.mean["volume"]
     low, span = np.nanmin(mean), np.nanmax(mean) - np.nanmin(mean)
     shades = np.nan_to_num(1 + 254 * (mean - low) / (span or 1)).astype(np.uint8)
-    image = Nifti1Image(shades, result._support.grid.affine)
+    image = Nifti1Image(shades, result.support.grid.affine)
     return np.frombuffer(image.to_bytes(), np.uint8)

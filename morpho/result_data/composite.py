@@ -1,102 +1,59 @@
-"""Answers that are made of several maps: VBM beside thickness, and their correlation."""
+"""Results that are made of several maps: VBM beside thickness, and their correlation."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
-from morpho.arrays import Floats
-from morpho.errors import InputError, NotFoundError, listing, require_choice
-from morpho.result_data import sentences
-from morpho.result_data.maps import Result
-from morpho.result_data.stored import Stored
+from morpho.arrays import Bools, Floats
+from morpho.errors import require_choice
+from morpho.result_data.maps import MapData
+from morpho.result_data.stored import ResultData
 from morpho.schema.connection import Archive
+from morpho.schema.results import ComparisonRecord, CorrelationRecord, MapRecord, record_of
 from morpho.schema.rosters import read_roster, to_frame
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-
-class Comparison(Stored):
-    """The same contrast tested on thickness and by VBM, and how the two findings overlap."""
+class ComparisonData(ResultData):
+    record: ComparisonRecord
 
     @cached_property
-    def thickness(self) -> Result:
-        return Result(self._archive, self._meta["thickness"])
+    def thickness(self) -> MapData:
+        return MapData(self.archive, self.record.thickness)
 
     @cached_property
-    def vbm(self) -> Result:
-        return Result(self._archive, self._meta["vbm"])
+    def vbm(self) -> MapData:
+        return MapData(self.archive, self.record.vbm)
 
     @property
-    def optimal_scale(self) -> float | None:
-        """The scale of the most extreme VBM statistic; ``None`` for imported volumes."""
-        return self._meta["scale"]
-
-    @property
-    def trajectory(self) -> pd.DataFrame:
-        return self.vbm.trajectory
+    def maps(self) -> list[MapData]:
+        return [self.thickness, self.vbm]
 
     @property
     def overlap(self) -> pd.DataFrame:
-        """By the surface ("inner", "middle", "outer") on which VBM is read, at the optimal scale.
-
-        ``dice`` is the area-weighted overlap of the two significant sets, NaN if both are empty,
-        and the sum of ``dice_agreeing`` and ``dice_opposing`` in sign, which an F lacks. ``r``
-        correlates the two statistic maps, and ``p_spin`` tests it. Areas are in mm². All are over
-        the points that both sides tested.
-        """
-        overlap = self._meta["overlap"]
-        table = pd.DataFrame(overlap["rows"], columns=overlap["columns"])
+        table = pd.DataFrame(self.record.overlap["rows"], columns=self.record.overlap["columns"])
         return table.set_index("surface").astype(float)
 
-    def vbm_on_surface(self, surface: str = "middle") -> dict[str, Floats]:
-        """The VBM statistic at the points of the thickness maps."""
-        return self._on_surface("vbm", surface, float("nan"))
+    def vbm_on_surface(self, surface: str) -> dict[str, Floats]:
+        return self._on_surface("vbm", surface, np.nan)
 
-    def plot(
-        self,
-        kind: str = "maps",
-        *,
-        threshold: bool = False,
-        surface: str | None = None,
-        views: Sequence[str] | None = None,
-    ) -> Figure:
-        """The "maps" of thickness and of VBM on the three surfaces, or VBM's course over "scales".
+    def significant_on_surface(self, surface: str) -> dict[str, Bools]:
+        return self._on_surface("significant", surface, False)
 
-        What is significant is outlined, or with ``threshold=True`` shown alone. Each row is drawn
-        on its own surface unless one is named, such as "inflated".
-        """
-        from morpho.report.figures.composite import comparison_figure
-
-        return comparison_figure(self, kind, threshold, surface, views)
-
-    def _on_surface(self, what: str, surface: str, outside: object) -> dict[str, Floats]:
+    def _on_surface(self, what: str, surface: str, outside: object) -> dict:
         require_choice("surface", surface, self.overlap.index)
         name = f"{what}/{surface}"
-        return self.thickness._support.spread(self._archive.read(self.id, [name])[name], outside)
-
-    @property
-    def _maps(self) -> list[Result]:
-        return [self.thickness, self.vbm]
-
-    def _findings(self) -> list[str]:
-        return sentences.of_comparison(self)
-
-    def _table(self) -> pd.DataFrame:
-        return self.overlap
+        return self.thickness.support.spread(self.archive.read(self.id, [name])[name], outside)
 
 
-class Correlation(Stored):
-    """How gray matter density correlates with thickness."""
+class CorrelationData(ResultData):
+    record: CorrelationRecord
 
     @property
     def within(self) -> pd.DataFrame:
-        """``r`` over the cortex of each scan, by density ``model`` and ``surface``."""
-        wide = to_frame(read_roster(self._archive, self._meta["within"]))
+        wide = to_frame(read_roster(self.archive, self.record.within))
         table = wide.melt(
             ["subject", "visit"], var_name="model", value_name="r", ignore_index=False
         )
@@ -105,61 +62,21 @@ class Correlation(Stored):
         return table[["subject", "visit", "model", "surface", "r"]]
 
     @cached_property
-    def across(self) -> dict[tuple[str, str], Result]:
-        """By (model, surface), the correlation across subjects at each point; ``effect`` is r.
-
-        Each is corrected over its own points.
-        """
-        return {(m, s): Result(self._archive, key) for m, s, key in self._meta["across"]}
+    def across(self) -> dict[tuple[str, str], MapData]:
+        return {(m, s): MapData(self.archive, key) for m, s, key in self.record.across}
 
     @property
-    def warnings(self) -> list[str]:
-        return list(self._meta["warnings"])
-
-    def plot(
-        self,
-        kind: str = "scatter",
-        *,
-        surface: str = "middle",
-        subject: str | None = None,
-        visit: str | None = None,
-    ) -> Figure:
-        """A figure for print.
-
-        "scatter" is density against thickness over one scan's cortex: that of ``subject`` and
-        ``visit``, or by default the one with the median r. "within" is each scan's r. "map" is
-        the correlation across subjects, for density on the "inner", "middle" or "outer" surface.
-        """
-        from morpho.report.figures.composite import correlation_figure
-
-        return correlation_figure(self, kind, surface, subject, visit)
-
-    @property
-    def _maps(self) -> list[Result]:
+    def maps(self) -> list[MapData]:
         return list(self.across.values())
 
-    def _findings(self) -> list[str]:
-        return sentences.of_correlation(self)
 
-    def _table(self) -> pd.DataFrame:
-        return self.within.groupby(["model", "surface"])["r"].describe()
+AnyResult = MapData | ComparisonData | CorrelationData
 
 
-_TYPES: dict[str, type[Result | Comparison | Correlation]] = {
-    "map": Result,
-    "comparison": Comparison,
-    "correlation": Correlation,
-}
-
-
-def open_result(archive: Archive, result_id: str) -> Result | Comparison | Correlation:
-    """The result whose id is this, or starts so."""
-    archive.refresh()
-    entries = [e for e in archive.entries("result") if e.key.startswith(str(result_id))]
-    if not entries:
-        raise NotFoundError(f"There is no result {result_id!r}; cohort.results() lists the ids.")
-    if len(entries) > 1:
-        raise InputError(
-            f"{result_id!r} starts the ids {listing(e.key for e in entries)}; give one."
-        )
-    return _TYPES[entries[0].meta["type"]](archive, entries[0].key)
+def read_result(archive: Archive, key: str) -> AnyResult:
+    record = record_of(archive.entry(key))
+    if isinstance(record, MapRecord):
+        return MapData(archive, key)
+    return (ComparisonData if isinstance(record, ComparisonRecord) else CorrelationData)(
+        archive, key
+    )

@@ -2,78 +2,110 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from morpho.cohort_data.queries import LEVEL
-
-if TYPE_CHECKING:
-    from morpho.result_data.composite import Comparison, Correlation
-    from morpho.result_data.maps import Result
+from morpho.errors import listing
+from morpho.result_data.composite import AnyResult, ComparisonData, CorrelationData
+from morpho.result_data.maps import MapData
+from morpho.schema.ledger import label
 
 
 def capitalised(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def _level(result: Result) -> str:
-    return f"{'uncorrected' if result.correction == 'none' else 'corrected'} p ≤ {LEVEL}"
+def p_name(result: MapData) -> str:
+    if result.support.kind == "scalar":
+        return "p"
+    return "corrected p" if result.correction.corrects else "uncorrected p"
 
 
-def _peak(result: Result, peak: Any) -> str:
-    text = f"{result.statistic} = {peak['stat']:.2f}"
-    if result.units in ("r", "difference in r"):
-        text += f", {result.units} = {peak['effect']:.2f}"
-    elif result.statistic != "F" and np.isfinite(peak["effect"]):
-        text += f", effect {peak['effect']:.3g} {result.units}".rstrip()
+def _level(result: MapData) -> str:
+    return f"{p_name(result)} ≤ {LEVEL}"
+
+
+def members(result: MapData) -> str:
+    """The measure's label; or of measures that were taken together, their labels."""
+    if result.record.spec.get("type") != "Joint":
+        return result.record.label
+    return " and ".join(each.label for each in result.measure(to_describe=True)._inner)
+
+
+def title(result: MapData) -> str:
+    """What was tested."""
+    if result.of_two_measures:
+        return f"The correlation of {members(result)}"
+    return capitalised(result.record.label)
+
+
+def claims(result: MapData) -> list[str]:
+    """What the significant points show. A result of the first release has only its direction."""
+    signs, scalar = (
+        np.sign(result.field.stat[result.p_corrected <= LEVEL]),
+        result.support.kind == "scalar",
+    )
+    if not (result.correction.corrects or scalar):
+        return []
+    if not signs.size and not np.any(result.trajectory["p"].astype(float) <= LEVEL):
+        return ["No significant effect was found. That does not show that there is none."]
+    found = [c for c, sign in zip(result.record.claims, (1, -1), strict=False) if sign in signs]
+    leads = [""] if scalar else ["in places, ", "elsewhere, "]
+    return [capitalised(f"{lead}{each}.") for lead, each in zip(leads, found, strict=False)]
+
+
+def _peak(result: MapData, peak: Any) -> str:
+    text = f"{result.record.statistic} = {peak['stat']:.2f}"
+    if result.record.effect_units in ("r", "difference in r"):
+        text += f", {result.record.effect_units} = {peak['effect']:.2f}"
+    elif result.record.statistic != "F" and np.isfinite(peak["effect"]):
+        text += f", effect {peak['effect']:.3g} {result.record.effect_units}".rstrip()
+    text += f", {p_name(result)} = {peak['p_corrected']:.2g}"
     if peak["part"] == "scan":
-        return f"{text}, p = {peak['p_corrected']:.2g}"
-    kind = "uncorrected" if result.correction == "none" else "corrected"
-    text += f", {kind} p = {peak['p_corrected']:.2g}"
+        return text
     side = "" if peak["part"] in ("volume", "whole") else f"{peak['part']} "
     place = ", ".join(str(round(peak[axis])) for axis in "xyz")
-    return f"{text}, at {side}({place}) in {result.space} space"
+    return f"{text}, at {side}({place}) in {result.record.space} space"
 
 
-def finding(result: Result) -> str:
-    """Whether anything was found, and where."""
-    peaks, subject = result.peaks(), capitalised(result._meta["label"])
-    if result._meta["question"]["method"] == "correlate_measures":
-        subject = subject.replace("The combination of", "The correlation of", 1)
+def finding(result: MapData) -> str:
+    """Whether anything was found, and where, as it would follow the `title` and a colon."""
+    peaks = result.peaks()
     where = f" at scale {result.scale:g}" if len(result.scales) > 1 else ""
-    if not result._field.n_tested:
-        return f"{subject}: nothing was tested{where}, since all scans have the same values."
+    if not result.field.n_tested:
+        return f"nothing was tested{where}, since all scans have the same values."
     if peaks.empty:
-        return f"{subject}: no point has an effect in the tested direction{where}."
+        return f"no point has an effect in the tested direction{where}."
     strongest = _peak(result, peaks.iloc[0])
-    if result._support.kind == "scalar":
-        return f"{subject}: {strongest}."
+    if result.support.kind == "scalar":
+        return f"{strongest}."
     level = _level(result)
     clusters = result.clusters()
     if clusters.empty:
-        return f"{subject}: no point reaches {level}{where}. The strongest has {strongest}."
+        return f"no point reaches {level}{where}. The strongest has {strongest}."
     signs = [
         f"{len(some)} {sign}cluster{'s' * (len(some) > 1)} "
         f"({some['size'].sum():,.0f} {some['unit'].iloc[0]})"
         for sign, some in [
-            ("" if result.statistic == "F" else "positive ", clusters[clusters["stat"] > 0]),
+            ("" if result.record.statistic == "F" else "positive ", clusters[clusters["stat"] > 0]),
             ("negative ", clusters[clusters["stat"] < 0]),
         ]
         if len(some)
     ]
-    return f"{subject}: {' and '.join(signs)} at {level}{where}. The peak has {strongest}."
+    return f"{' and '.join(signs)} at {level}{where}. The peak has {strongest}."
 
 
-def of_scales(result: Result) -> list[str]:
+def of_scales(result: MapData) -> list[str]:
     if len(result.scales) < 2:
         return []
     trajectory = result.trajectory
-    text = f"The optimal scale is {result.optimal_scale:g}, of {len(trajectory)} from "
+    text = f"The optimal scale is {result.record.scale:g}, of {len(trajectory)} from "
     text += f"{result.scales[0]:g} to {result.scales[-1]:g} (0 is affine registration, 1 is full)."
     found = [f"{scale:g}" for scale in trajectory.index[trajectory["p"] <= LEVEL]]
     heading = (
-        f"Scales with {_level(result)}" if result.correction == "none" else "Significant scales"
+        f"Scales with {_level(result)}" if not result.correction.corrects else "Significant scales"
     )
     text += f" {heading}: {', '.join(found)}." if found else " No scale is significant."
     if 1 in result.scales:
@@ -81,12 +113,18 @@ def of_scales(result: Result) -> list[str]:
     return [text]
 
 
-def of_map(result: Result) -> list[str]:
-    notes = [f"Note: {warning}" for warning in result.warnings]
-    return [result.direction, finding(result), *of_scales(result), result.method, *notes]
+def of_map(result: MapData) -> list[str]:
+    notes = [f"Note: {warning}" for warning in result.record.warnings]
+    return [
+        result.record.direction,
+        f"{title(result)}: {finding(result)}",
+        *of_scales(result),
+        result.record.method,
+        *notes,
+    ]
 
 
-def of_overlap(comparison: Comparison) -> str:
+def of_overlap(comparison: ComparisonData) -> str:
     middle = comparison.overlap.loc["middle"]
     if middle["thickness_area"] and middle["vbm_area"]:
         signs = (
@@ -101,19 +139,19 @@ def of_overlap(comparison: Comparison) -> str:
         found = "thickness" if middle["thickness_area"] else "VBM" if middle["vbm_area"] else None
         text = f"Only {found} is" if found else "Neither is"
         text += " significant on the middle surface, so there is no overlap."
-    caution = comparison._meta.get("caution")
+    caution = comparison.record.caution
     return (
         f"{text} The two statistic maps correlate there at r = {middle['r']:.2f} "
         f"(spin test p = {middle['p_spin']:.2g}).{f' Note: {caution}' if caution else ''}"
     )
 
 
-def of_comparison(comparison: Comparison) -> list[str]:
+def of_comparison(comparison: ComparisonData) -> list[str]:
     both = [*of_map(comparison.thickness), *of_map(comparison.vbm)]
     return [*dict.fromkeys(both), of_overlap(comparison)]
 
 
-def of_correlation(correlation: Correlation) -> list[str]:
+def of_correlation(correlation: CorrelationData) -> list[str]:
     lines = []
     for model, rows in correlation.within.groupby("model", sort=False):
         means = rows.groupby("surface", sort=False)["r"].mean()
@@ -124,14 +162,14 @@ def of_correlation(correlation: Correlation) -> list[str]:
         )
     for (model, surface), result in correlation.across.items():
         if surface == "middle":
-            r, found = result._field.effect, result._p_corrected <= LEVEL
+            r, found = result.field.effect, result.p_corrected <= LEVEL
             shares = [
                 f"{sign} at {np.mean(found & side):.1%}"
                 for sign, side, tail in [
                     ("positive", r > 0, "greater"),
                     ("negative", r < 0, "less"),
                 ]
-                if result.tail in (tail, "two-sided")
+                if result.settings.tail in (tail, "two-sided")
             ]
             lines.append(
                 f"Across subjects, {model} density on the middle surface correlates with "
@@ -139,4 +177,29 @@ def of_correlation(correlation: Correlation) -> list[str]:
                 f"{' and '.join(shares)} of the points"
                 f"{'; the other sign was not tested' if len(shares) == 1 else ''}."
             )
-    return [*lines, *(f"Note: {warning}" for warning in correlation.warnings)]
+    return lines
+
+
+def included(result: AnyResult) -> str:
+    """Who was analysed and who was left out, and whether that still holds."""
+    record, scans, dropped = result.record, result.scans, result.dropped
+    text = f"{record.n_scans:,} scans of {record.n_subjects:,} subjects were included"
+    factors = [n for n in result.request.columns if n not in ("subject", "visit")]
+    for name in factors:
+        if scans[name].dtype == object and scans[name].nunique() <= 6:
+            counts = scans.groupby(name)["subject"].nunique()
+            text += f"; {name}: " + ", ".join(f"{n} {level}" for level, n in counts.items())
+    left_out = [
+        f"{label(s, v)} ({why or 'withdrawn'})" for s, v, why in dropped.fillna("").to_numpy()
+    ]
+    text += f". Left out: {listing(left_out)}." if left_out else ". None was left out."
+    status, reason = result.status
+    return text if status == "current" else f"{text} This result is {status} ({reason})."
+
+
+def summary(result: AnyResult) -> str:
+    if isinstance(result, CorrelationData):
+        lines = [*of_correlation(result), *(f"Note: {each}" for each in result.record.warnings)]
+    else:
+        lines = of_map(result) if isinstance(result, MapData) else of_comparison(result)
+    return "\n".join([included(result), *lines])

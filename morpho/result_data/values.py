@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,30 +12,25 @@ import pandas as pd
 from morpho.arrays import Floats, Ints
 from morpho.cohort_data.ingest.arrays import checked_mask
 from morpho.cohort_data.queries import LEVEL
-from morpho.cohort_data.sample import MAPS, SURFACES, Request, Sample
 from morpho.common_space.regions import region_names
 from morpho.errors import InputError, NotFoundError
 from morpho.measures.change import by_subject, subject_means
-from morpho.measures.registry import from_spec, is_custom
+from morpho.measures.registry import is_custom
+from morpho.result_data.maps import MapData
 from morpho.runtime.threads import thread_map
-from morpho.schema.ledger import Row, map_entry, scan_entry
-from morpho.schema.rosters import find_roster, to_frame
-
-if TYPE_CHECKING:
-    from morpho.result_data.maps import Result
 
 _FARTHEST = 10.0  # mm from an asked place to the nearest tested point
 
 
-def chosen_points(
-    result: Result, peak: Any, cluster: Any, near: Any, mask: Any, region: Any, atlas: Any
+def _chosen_points(
+    result: MapData, peak: Any, cluster: Any, near: Any, mask: Any, region: Any, atlas: Any
 ) -> Ints:
-    support = result._support
+    support = result.support
     points: Ints
     if sum(each is not None for each in (peak, cluster, near, mask, region)) > 1:
         raise InputError("Give one place: a peak, a cluster, near=, a mask or a region.")
     if cluster is not None:
-        points = np.flatnonzero((result._labels(LEVEL) == cluster) & (cluster > 0))
+        points = np.flatnonzero((result.labels(LEVEL) == cluster) & (cluster > 0))
     elif near is not None:
         if np.shape(near) != (3,):
             raise InputError("Give near=(x, y, z), in mm.")
@@ -54,38 +49,16 @@ def chosen_points(
     elif region is not None:
         if isinstance(region, str) or len(region) != 2:
             raise InputError("Give region=(part, name), such as ('left', 'precentral').")
-        parts, names = region_names(support, atlas, result._frame)
+        parts, names = region_names(support, atlas, result.frame)
         points = np.flatnonzero((parts == region[0]) & (names == region[1]))
     else:
-        points = result._peak_points()[peak or 0 :][:1]
+        points = result.peak_points()[peak or 0 :][:1]
     if not len(points):
         raise NotFoundError(
             "No tested point lies at that place. See result.peaks(), result.clusters() and "
             "atlas.regions."
         )
     return points
-
-
-def sample_as_it_was(result: Result) -> Sample:
-    """The result's scans, replaced ones included and withdrawn ones left out."""
-    archive, meta = result._archive, result._meta
-    keys, roster = archive.ledger().keys, find_roster(archive, meta["roster"]).meta
-    request = Request.from_json(meta["request"])
-    table = to_frame(dict(roster["columns"]))
-    table = table[~table["subject"].isin(roster["erased"])].reset_index(drop=True)
-    rows = [
-        Row(
-            record["subject"],
-            record["visit"],
-            scan_entry(archive.entry(keys[record[SURFACES]])) if request.surfaces else None,
-            {name: map_entry(archive.entry(keys[record[MAPS + name]])) for name in request.maps},
-        )
-        for record in table.to_dict("records")
-    ]
-    if not rows:
-        raise NotFoundError("Every subject of this result has withdrawn, so it has no values.")
-    covariates = table[[name for name in table if not name.startswith("@")]]
-    return Sample(request, rows, covariates, result._frame.parts, {})
 
 
 def _mean(values: Floats, sizes: Floats) -> Floats:
@@ -95,40 +68,49 @@ def _mean(values: Floats, sizes: Floats) -> Floats:
         return np.where(finite, values, 0) @ sizes / (finite @ sizes)
 
 
-def _require_as_tested(result: Result, values: Floats, points: Ints, sizes: Floats) -> None:
+def _require_as_tested(result: MapData, values: Floats, points: Ints, sizes: Floats) -> None:
     """A user's measure is run again, and may have changed since the test."""
-    stored = result._archive.read(result._meta["statistics"][result._index], ["mean"])["mean"]
-    then = stored[:, points].astype(np.float64)
+    then = result.means[:, points].astype(np.float64)
     allowed = 1e-4 * np.maximum(abs(values).max(axis=0), abs(then).max(axis=1))
     if (abs(values.mean(axis=0) - then @ sizes / sizes.sum()) > allowed).any():
         raise InputError(
-            f"{result.measure} no longer gives the values that were tested: its code or settings "
-            "have changed. Test it again."
+            f"{result.record.measure} no longer gives the values that were tested: its code or "
+            "settings have changed. Test it again."
         )
 
 
-def values_at(result: Result, points: Ints) -> pd.DataFrame:
-    measure = result._measure or from_spec(result._meta["spec"])
-    sample = sample_as_it_was(result)
-    frame = result._frame
-    if masks := result._meta.get("masks"):
-        frame = replace(frame, masks=result._archive.read(result.id, masks))
+def values_at(
+    result: MapData,
+    peak: int | None = None,
+    cluster: int | None = None,
+    near: Any = None,
+    mask: Any = None,
+    region: Any = None,
+    atlas: Any = None,
+) -> pd.DataFrame:
+    """See `Result.values`."""
+    points = _chosen_points(result, peak, cluster, near, mask, region, atlas)
+    measure = result.measure()
+    sample = result.sample()
+    frame = result.frame
+    if masks := result.record.masks:
+        frame = replace(frame, masks=result.archive.read(result.id, masks))
     reader, groups = measure._reader(frame, sample), measure._groups(sample)
     table = sample.table
-    if result._meta["averaged"]:
+    if result.record.averaged:
         reader, groups = subject_means(reader, sample), by_subject(sample)
         table = table.assign(
             **table.select_dtypes("number").groupby(table["subject"]).transform("mean")
         )
     firsts = [group[0] for group in groups] if groups else list(range(len(table)))
-    sizes = result._domain.sizes[points] if len(points) > 1 else np.ones(1)
+    sizes = result.domain.sizes[points] if len(points) > 1 else np.ones(1)
 
     def value(i: int) -> Floats:
-        maps = reader.support.spread(reader.read(sample.rows[i], result._index))
-        return _mean(result._support.take(maps)[:, points], sizes)
+        maps = reader.support.spread(reader.read(sample.rows[i], result.index))
+        return _mean(result.support.take(maps)[:, points], sizes)
 
     values = np.array(list(thread_map(value, firsts)))
-    if is_custom(result._meta["spec"]) and len(sample.rows) == result._meta["n_scans"]:
+    if is_custom(result.record.spec) and len(sample.rows) == result.record.n_scans:
         _require_as_tested(result, values, points, sizes)
     names = (
         ["value"] if values.shape[1] == 1 else [f"value_{k + 1}" for k in range(values.shape[1])]

@@ -13,7 +13,8 @@ from threading import RLock
 from typing import Any
 
 import morpho_store
-from morpho.errors import InputError, StoreError
+from morpho.errors import StoreError
+from morpho.runtime.paths import as_path
 from morpho.schema.ledger import Ledger
 from morpho_store import Entry, Item, Staged, Store
 
@@ -25,12 +26,6 @@ KINDS = dict.fromkeys(
     ),
     1,
 )
-
-
-def as_path(given: str | os.PathLike[str], what: str) -> Path:
-    if not isinstance(given, str | os.PathLike) or given == "":
-        raise InputError(f"{what} is {given!r:.60}; give a path.")
-    return Path(given).expanduser().absolute()
 
 
 @contextmanager
@@ -51,23 +46,14 @@ def uncollected() -> Iterator[None]:
         yield
     finally:
         if enabled:
-            _age_objects()
             gc.enable()
-
-
-def _age_objects() -> None:
-    """Move many new objects to the oldest generation at once, sparing two passes over them."""
-    # Python may freeze a few hundred objects itself. More are the program's, and stay frozen.
-    if gc.get_count()[0] > 50_000 and gc.get_freeze_count() < 1000:
-        gc.freeze()
-        gc.unfreeze()
 
 
 class Archive:
     """One store, shared by a cohort, its views, its studies and their results."""
 
     def __init__(self, path: str | os.PathLike[str], create: bool = False) -> None:
-        self.path = as_path(path, "The store")
+        self.path = as_path(path, "The store").absolute()
         with store_errors(), uncollected():
             self.store = Store.open(self.path, create=create, versions=KINDS)
         self._ledger = Ledger()

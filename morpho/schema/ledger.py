@@ -60,6 +60,29 @@ class Row(msgspec.Struct):
         return self.subject, self.visit
 
 
+class Change(msgspec.Struct):
+    """A scan, a map or an event, as a cohort's history reads it."""
+
+    subject: str
+    visit: str | None
+    action: str | None = None  # of an event
+    name: str | None = None  # of a map
+    replaces: str | None = None
+    digest: str = ""
+    values: dict[str, Any] = msgspec.field(default_factory=dict)
+    overrides: Sequence[str] = ()
+    origin: str | None = None
+    reason: str | None = None
+    source: str | None = None
+    column: str | None = None
+    unit: str | None = None
+    settings: dict[str, Any] | None = None  # that a summary was measured with
+
+    @classmethod
+    def of(cls, entry: Entry) -> Change:
+        return msgspec.convert(from_json(entry.meta_json), cls)
+
+
 def label(subject: str, visit: str | None) -> str:
     """A scan's name in messages."""
     return f"{subject} ({visit})" if visit else subject
@@ -79,11 +102,14 @@ def scan_entry(entry: Entry) -> ScanEntry:
     try:
         scan = _decode_scan(entry.meta_json)
     except msgspec.DecodeError:  # text that only `from_json` reads
-        meta = from_json(entry.meta_json)
-        meta |= {"aliases": tuple(meta["aliases"]), "flags": tuple(meta["flags"]), "key": ""}
-        scan = ScanEntry(*(meta[name] for name in ScanEntry.__struct_fields__))
+        scan = msgspec.convert(from_json(entry.meta_json), ScanEntry)
     scan.key = entry.key
     return scan
+
+
+def unsaved_scan(item: Item) -> ScanEntry:
+    """What the catalog will say of a scan that has just been fitted."""
+    return msgspec.convert(item.meta, ScanEntry)
 
 
 def map_entry(entry: Entry, meta: dict[str, Any] | None = None) -> MapEntry:

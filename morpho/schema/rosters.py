@@ -57,7 +57,7 @@ def roster_item(columns: Columns) -> Item:
     return Item(key, "roster", meta)
 
 
-def find_roster(archive: Archive, roster_id: str) -> Entry:
+def _find(archive: Archive, roster_id: str) -> Entry:
     if roster_id in archive:
         return archive.entry(roster_id)
     for entry in reversed(archive.entries("roster")):
@@ -67,7 +67,12 @@ def find_roster(archive: Archive, roster_id: str) -> Entry:
 
 
 def read_roster(archive: Archive, roster_id: str) -> Columns:
-    return dict(find_roster(archive, roster_id).meta["columns"])
+    return dict(_find(archive, roster_id).meta["columns"])
+
+
+def withdrawn_from(archive: Archive, roster_id: str) -> list[str]:
+    """The subjects whose values in a roster were erased."""
+    return _find(archive, roster_id).meta["erased"]
 
 
 def erased(archive: Archive, subject: str) -> tuple[list[str], list[Item]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 from morpho.arrays import Bools, Floats, Ints
 from morpho.errors import InputError
 from morpho.mesh.icosphere import icosphere
-from morpho.schema.connection import Archive
+from morpho.schema.connection import Archive, store_errors
 from morpho.schema.keys import digest, software
 from morpho.schema.ledger import ScanEntry
 from morpho_store import Item
@@ -43,12 +43,12 @@ def map_level(n_vertices: int) -> int:
 
 
 def scan_item(
-    meta: dict[str, Any],
+    identity: dict[str, Any],
     parts: dict[str, FittedPart],
     affine: Floats | None,
     provenance: dict[str, Any],
 ) -> Item:
-    """The record of a scan. ``meta`` holds its identity; this adds what the parts imply."""
+    """The record of a scan. This adds to its ``identity`` what the parts imply."""
     arrays: dict[str, Any] = {"affine": np.eye(4) if affine is None else affine}
     for name, part in parts.items():
         for surface, coefficients in part.coefficients.items():
@@ -65,12 +65,26 @@ def scan_item(
     text = json.dumps({**provenance, "software": software()}).encode()
     arrays["provenance"] = np.frombuffer(text + b" " * (-len(text) % _PROVENANCE_BLOCK), np.uint8)
     meta = {
-        **meta,
+        **identity,
         "parts": {name: list(part.coefficients) for name, part in parts.items()},
         "degree": min(len(power) - 1 for part in parts.values() for power in part.power.values()),
     }
     key = digest("scan", meta["digest"], meta["replaces"])
     return Item(key, "scan", meta, arrays, owner=meta["subject"])
+
+
+def restore_scan(archive: Archive, key: str, refitted: Item) -> None:
+    """Put a damaged scan's arrays back, under its old key."""
+    item = replace(refitted, key=key, meta=archive.entry(key).meta)
+    with store_errors():
+        archive.store.put([item], remove=[key])
+
+
+def map_item(identity: dict[str, Any], arrays: dict[str, Any]) -> Item:
+    """The record of one scan's imported map, by part."""
+    key = digest("map", identity["digest"], identity["replaces"])
+    meta: dict[str, Any] = identity | {"parts": list(arrays)}
+    return Item(key, "map", meta, arrays, owner=meta["subject"], depends=(meta["space"],))
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import numpy as np
 
 from morpho.arrays import Bools, Floats, Ints
 from morpho.harmonics.basis import SPHERE_AREA
-from morpho.harmonics.transforms import synthesize
+from morpho.harmonics.synthesis import synthesize
 from morpho.mesh.basics import adjacency, face_vectors, unit
 from morpho.mesh.resample import interpolation_matrix
 from morpho.simulation.anatomy import Hemisphere

@@ -6,7 +6,7 @@ from morpho.errors import InputError
 from morpho.harmonics.basis import degrees
 from morpho.harmonics.fit import fit_residuals, fit_series, highest_degree
 from morpho.harmonics.kernel import heat_weights, kernel_fwhm, kernel_values, weighted
-from morpho.harmonics.transforms import synthesize
+from morpho.harmonics.synthesis import synthesize
 from morpho.mesh.basics import vertex_areas
 from morpho.mesh.icosphere import icosphere
 from morpho.runtime.resources import Resources, using

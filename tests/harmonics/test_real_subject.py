@@ -7,7 +7,7 @@ from scipy.integrate import lebedev_rule
 
 from morpho.errors import MorphoWarning
 from morpho.harmonics.fit import fit_series
-from morpho.harmonics.transforms import synthesize
+from morpho.harmonics.synthesis import synthesize
 from morpho.mesh.basics import vertex_areas
 from morpho.representation import WFSRepresentation
 from morpho.surface import Surface

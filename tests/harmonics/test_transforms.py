@@ -7,7 +7,8 @@ from scipy.spatial.transform import Rotation
 
 from morpho.errors import InputError
 from morpho.harmonics import basis
-from morpho.harmonics.transforms import angles, project, synthesize
+from morpho.harmonics.synthesis import synthesize
+from morpho.harmonics.transforms import angles, project, rotate
 from morpho.mesh.basics import unit
 from morpho.mesh.icosphere import icosphere
 from tests.harmonics.oracles import dense_basis
@@ -92,10 +93,10 @@ def test_mirror_reflects_y():
 def test_rotation_carries_the_pattern(euler, hand):
     rotation = Rotation.from_euler("zyz", euler).as_matrix() * [hand, 1, 1]
     series, points = noise(81, 2), unit(noise(30, 3))
-    turned = dense_basis(8, points @ rotation.T) @ basis.rotate(series, rotation)
+    turned = dense_basis(8, points @ rotation.T) @ rotate(series, rotation)
     assert_allclose(turned, dense_basis(8, points) @ series, atol=1e-10)
 
 
 def test_rotation_refuses_a_stretch():
     with pytest.raises(InputError, match="orthogonal"):
-        basis.rotate(noise(4), 2 * np.eye(3))
+        rotate(noise(4), 2 * np.eye(3))

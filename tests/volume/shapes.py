@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from morpho.harmonics.fit import fit_series
 from morpho.harmonics.kernel import weighted
-from morpho.harmonics.transforms import synthesize
+from morpho.harmonics.synthesis import synthesize
 from morpho.io.pipelines.discovery import discover
 from morpho.io.pipelines.loading import load_scan
 from morpho.mesh.basics import unit, vertex_areas

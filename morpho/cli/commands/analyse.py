@@ -100,9 +100,9 @@ def compare(
         volumes = Measuring(fwhm, model, scales, voxel_size, threshold=threshold, affine=affine)
         sides = volumes.of(vbm, cohort), Measuring(thickness_fwhm).of(thickness, cohort)
         with _filed(study, filing, atlas):
-            present(study.compare_vbm_thickness(*sides), atlas)
+            present(study.compare_vbm_thickness(*sides)._data, atlas)
             if not no_correlations:
-                present(_correlation(study, *sides), atlas, design=False)
+                present(_correlation(study, *sides)._data, atlas, design=False)
 
 
 def _correlation(
@@ -142,7 +142,9 @@ def test(
         first = measuring.of(measure, cohort)
         others = [Measuring().of(name, cohort) for name in joint_with or ()]
         with _filed(study, filing, atlas):
-            present(study.test_joint(first, *others) if others else study.test(first), atlas)
+            present(
+                (study.test_joint(first, *others) if others else study.test(first))._data, atlas
+            )
 
 
 def correlate(
@@ -177,7 +179,7 @@ def correlate(
         second = other if other in cohort.table else Measuring().of(other, cohort)
         first = measuring.of(measure, cohort)
         with _filed(study, filing, atlas):
-            present(study.correlate(first, second, between=between), atlas)
+            present(study.correlate(first, second, between=between)._data, atlas)
 
 
 def regions(

@@ -16,7 +16,7 @@ from morpho.cli.values import number_or_word, sphere_of
 from morpho.errors import InputError, counted, listing
 
 if TYPE_CHECKING:
-    from morpho.result_data.stored import Stored
+    from morpho.results import Stored
 
 
 def report(
@@ -125,7 +125,7 @@ def _latest(cohort: morpho.Cohort, study: str | None) -> list[Stored]:
     if table.empty:
         raise InputError(NO_RESULTS)
     results = [cohort.result(key) for key in table["id"][table["status"] != "superseded"]]
-    inside = {each.id for result in results for each in result._maps if each is not result}
+    inside = {each.id for result in results for each in result._data.maps if each.id != result.id}
     return [result for result in results if result.id not in inside]
 
 

@@ -69,10 +69,10 @@ def _studies(cohort: morpho.Cohort) -> pd.DataFrame:
     from morpho.schema.studies import latest_definitions
 
     results, rows = cohort.results(), []
-    for name, entry in latest_definitions(cohort._archive).items():
-        definition, status = entry.meta["definition"], results["status"][results["study"] == name]
+    for name, definition in latest_definitions(cohort._archive).items():
+        status = results["status"][results["study"] == name]
         counts = [int((status == each).sum()) for each in ("current", "stale")]
-        rows.append((name, definition["formula"], definition["contrast"], *counts))
+        rows.append((name, definition.formula, definition.contrast, *counts))
     return pd.DataFrame(rows, columns=["study", "formula", "contrast", "current", "stale"])
 
 

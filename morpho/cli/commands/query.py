@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 from cyclopts import Parameter
 
 import morpho
-from morpho.cli.findings import p_name, present
+from morpho.cli.findings import present
 from morpho.cli.options import Flag, Printing, Regions, Store
 from morpho.cli.output import NO_RESULTS, SHORT_ID, complain, heading, say
 from morpho.cli.tables import draw, emit, emit_json, without_blanks
@@ -178,19 +178,21 @@ def show(
         if found.status != "current":
             complain("Warning", f"{found.id} is {found.status} ({found.stale_reason}).")
     elif format == "json":
-        emit_json(described(found))
+        emit_json(described(found._data))
     elif format == "csv":
         raise InputError("--format csv prints one table; choose it, as with --list peaks.")
     else:
-        present(found, atlas)
+        present(found._data, atlas)
 
 
 def _draw_listed(result: Any, name: str, table: pd.DataFrame) -> None:
+    from morpho.result_data.sentences import p_name
+
     if table.empty:
         say(f"The table of {name} is empty.")
     elif name in ("peaks", "clusters"):
         shown = without_blanks(table[[each for each in _SHOWN_OF_POINTS if each in table]])
-        draw(shown, headers={"stat": result.statistic, "p_corrected": p_name(result)})
+        draw(shown, headers={"stat": result.statistic, "p_corrected": p_name(result._data)})
     else:
         draw(without_blanks(table), exact=name == "scans")
 

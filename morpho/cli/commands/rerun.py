@@ -13,7 +13,7 @@ from morpho.cli.output import NO_RESULTS, SHORT_ID, complain, heading, say
 from morpho.cli.tables import draw
 
 if TYPE_CHECKING:
-    from morpho.result_data.stored import Stored
+    from morpho.results import Stored
 
 SOME_FAILED = 1
 

@@ -84,7 +84,7 @@ def fitted_item(scan: Incoming, options: FitOptions, replaces: ScanEntry | None)
             raise InputError(f"{name}: {error}") from error
     computed = [name for name, part in parts.items() if part.computed_sphere is not None]
     series = {name: part.coefficients for name, part in parts.items()}
-    meta = {
+    identity = {
         "subject": scan.subject,
         "visit": scan.visit,
         "digest": digest(scan.subject, scan.visit, scan.source, options.max_degree),
@@ -97,7 +97,7 @@ def fitted_item(scan: Incoming, options: FitOptions, replaces: ScanEntry | None)
         "flags": scan_flags(series, scan.affine, scan.space, template),
     }
     provenance = {"simulated": False, **scan.provenance, "computed_spheres": computed}
-    return scan_item(meta, parts, scan.affine, provenance)
+    return scan_item(identity, parts, scan.affine, provenance)
 
 
 def _fit(name: str, meshes: Meshes, options: FitOptions) -> FittedPart:

@@ -26,7 +26,7 @@ from morpho.schema.batches import produce
 from morpho.schema.connection import Archive
 from morpho.schema.keys import digest
 from morpho.schema.ledger import Ledger, Level, Row, ScanId, label
-from morpho.schema.scans import STANDARD_LEVEL, StoredScan
+from morpho.schema.scans import STANDARD_LEVEL, StoredScan, map_item
 from morpho.schema.spaces import Space, SphereMesh, read_space, space_item
 from morpho_store import Item
 
@@ -300,14 +300,13 @@ def _run(job: _Job) -> tuple[list[Item], tuple[str, str]]:
     if stored and (stored.digest == content or not job.replace):
         return [], (scan, "unchanged" if stored.digest == content else "changed")
     sources = job.given if isinstance(job.given, Mapping) else {"volume": job.given}
-    meta = {
+    identity = {
         "subject": job.row.subject,
         "visit": job.row.visit,
         "name": job.name,
         "digest": content,
         "space": job.space_key,
         "on_template": job.on_template,
-        "parts": list(arrays),
         "replaces": stored.key if stored else None,
         "files": {
             part: {"path": str(Path(path).absolute()), "sha256": file_hash(Path(path))}
@@ -315,6 +314,4 @@ def _run(job: _Job) -> tuple[list[Item], tuple[str, str]]:
             if _is_path(path)
         },
     }
-    key = digest("map", content, meta["replaces"])
-    item = Item(key, "map", meta, arrays, owner=job.row.subject, depends=(job.space_key,))
-    return [item], (scan, "replaced" if stored else "added")
+    return [map_item(identity, arrays)], (scan, "replaced" if stored else "added")

@@ -14,9 +14,9 @@ from morpho.arrays import Floats, Ints
 from morpho.common_space.support import middle
 from morpho.errors import InputError, require_choice
 from morpho.mesh.basics import adjacency, vertex_areas
+from morpho.plotting.colours import Paint
 from morpho.plotting.render import BASE, VIEWS, camera, render, vertex_normals
 from morpho.plotting.style import show_image
-from morpho.report.figures.paint import Paint
 from morpho.schema.spaces import SphereMesh
 
 SURFACES = ("inflated", "white", "middle", "pial")

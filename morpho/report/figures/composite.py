@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from morpho.errors import InputError, NotFoundError, require_choice
 from morpho.measures.density import DEPTHS, SampledDensity
 from morpho.measures.joint import Joint
 from morpho.measures.registry import from_spec
+from morpho.plotting.colours import Paint, pooled, significance_paint
 from morpho.plotting.style import (
     COLOURS,
     GREY,
@@ -28,36 +29,31 @@ from morpho.plotting.style import (
     with_units,
 )
 from morpho.report.figures.brains import Brain
-from morpho.report.figures.paint import (
-    Paint,
-    level_text,
-    paint_of,
-    pooled,
-    significance_paint,
-    statistic_name,
-)
+from morpho.report.figures.maps import result_figure
+from morpho.report.figures.paint import level_text, paint_of, statistic_name
+from morpho.result_data.composite import ComparisonData, CorrelationData
 from morpho.result_data.sentences import capitalised
-from morpho.result_data.values import sample_as_it_was
 from morpho.schema.ledger import label
-
-if TYPE_CHECKING:
-    from morpho.result_data.composite import Comparison, Correlation
 
 _ANATOMY = {"inner": "white", "middle": "middle", "outer": "pial"}
 
 
 @styled
 def comparison_figure(
-    comparison: Comparison, kind: str, threshold: bool, surface: str | None, views: Any
+    comparison: ComparisonData,
+    kind: str,
+    threshold: bool = False,
+    surface: str | None = None,
+    views: Any = None,
 ) -> Figure:
     """See `Comparison.plot`."""
     require_choice("kind of figure", kind, ("maps", "scales"))
     thickness, vbm = comparison.thickness, comparison.vbm
     if kind == "scales":
-        return vbm.plot("scales")
-    meshes, level = thickness._support.space.spheres, level_text(vbm, LEVEL)
+        return result_figure(vbm, "scales")
+    meshes, level = thickness.support.space.spheres, level_text(vbm, LEVEL)
     stats = {name: comparison.vbm_on_surface(name) for name in _ANATOMY}
-    found = {name: comparison._on_surface("significant", name, False) for name in _ANATOMY}
+    found = {name: comparison.significant_on_surface(name) for name in _ANATOMY}
     # The three surfaces share one colour bar, so their colours are chosen together.
     shared = significance_paint(
         {name: pooled(each) for name, each in stats.items()},
@@ -67,22 +63,23 @@ def comparison_figure(
             for name, maps in stats.items()
         },
         level,
-        vbm.statistic != "F",
+        vbm.record.statistic != "F",
         threshold,
     )
     own = paint_of(thickness, "stat", LEVEL, threshold)
-    name = capitalised(thickness._meta["label"])
+    name = capitalised(thickness.record.label)
     rows = [(name, Brain.of(meshes, surface or "middle"), own)]
     for depth, anatomy in _ANATOMY.items():
         marks: Any = {"shown" if shared.shown else "outlined": found[depth]}
         paint = Paint(stats[depth], shared.label, shared.cmap, shared.norm, **marks)
         rows.append((f"VBM, {depth} surface", Brain.of(meshes, surface or anatomy), paint))
     scale = "" if vbm.scale is None else f" at scale {vbm.scale:g}"
-    note = f"{name}. {own.note} {thickness.direction}\nVBM{scale}. {shared.note} {vbm.direction}"
-    title = f"{name} and VBM · {comparison.contrast}"
+    note = f"{name}. {own.note} {thickness.record.direction}\n"
+    note += f"VBM{scale}. {shared.note} {vbm.record.direction}"
+    title = f"{name} and VBM · {comparison.record.contrast}"
     figure, axes = _rows_of_views(rows, views, title, note)
     own.colour_bar(figure, list(axes[0]), shrink=0.95, aspect=10, fraction=0.05)
-    figure.axes[-1].set_ylabel(plain(f"{thickness._meta['label']}: {own.label}", 20))
+    figure.axes[-1].set_ylabel(plain(f"{thickness.record.label}: {own.label}", 20))
     shared.colour_bar(figure, list(axes[1:].ravel()), shrink=0.62, aspect=20, fraction=0.05)
     return figure
 
@@ -107,7 +104,11 @@ def _rows_of_views(
 
 @styled
 def correlation_figure(
-    correlation: Correlation, kind: str, surface: str, subject: str | None, visit: str | None
+    correlation: CorrelationData,
+    kind: str,
+    surface: str = "middle",
+    subject: str | None = None,
+    visit: str | None = None,
 ) -> Figure:
     """See `Correlation.plot`."""
     require_choice("kind of figure", kind, ("scatter", "within", "map"))
@@ -117,8 +118,8 @@ def correlation_figure(
     return _within(correlation) if kind == "within" else _across(correlation, surface)
 
 
-def _scatter(correlation: Any, subject: str | None, visit: str | None) -> Figure:
-    question, sample = correlation._meta["question"], sample_as_it_was(correlation)
+def _scatter(correlation: CorrelationData, subject: str | None, visit: str | None) -> Figure:
+    question, sample = correlation.record.question, correlation.sample()
     thickness = from_spec(question["thickness"])
     densities: list[Any] = [from_spec(spec) for spec in question["densities"]]
     within = correlation.within.set_index(["subject", "visit", "model", "surface"])[
@@ -132,7 +133,7 @@ def _scatter(correlation: Any, subject: str | None, visit: str | None) -> Figure
     middles = np.array([within[*row.id, densities[0].model, "middle"] for row in rows], float)
     row = rows[np.argsort(middles)[len(rows) // 2]]
     sampled = [SampledDensity(density, surface) for density in densities for surface in DEPTHS]
-    x, *ys = Joint(thickness, *sampled)._reader(correlation._frame, sample).read(row, 0)
+    x, *ys = Joint(thickness, *sampled)._reader(correlation.frame, sample).read(row, 0)
     which = f", whose r is the median of {len(rows):,} scans" if len(rows) > 1 else ""
     figure = new_figure(
         1.9 * len(densities) + 0.4,
@@ -160,7 +161,7 @@ def _scatter(correlation: Any, subject: str | None, visit: str | None) -> Figure
     return figure
 
 
-def _within(correlation: Correlation) -> Figure:
+def _within(correlation: CorrelationData) -> Figure:
     table = correlation.within.dropna(subset="r")
     note = "Each dot is one scan's correlation over its cortex. Black lines: the means."
     figure = new_figure(2.6, 4.8, "Correlation of density with thickness within scans", note)
@@ -184,19 +185,19 @@ def _within(correlation: Correlation) -> Figure:
     return figure
 
 
-def _across(correlation: Correlation, surface: str) -> Figure:
+def _across(correlation: CorrelationData, surface: str) -> Figure:
     results = {model: r for (model, own), r in correlation.across.items() if own == surface}
     if not results:
         raise InputError("There were too few subjects to correlate across them; plot 'within'.")
     rows = []
     for model, result in results.items():
         paint = paint_of(result, "effect", LEVEL, False, 1.0)
-        rows.append((f"{model} model", Brain.of(result._support.space.spheres), paint))
+        rows.append((f"{model} model", Brain.of(result.support.space.spheres), paint))
     notes = dict.fromkeys(paint.note for *_, paint in rows)
     if len(notes) > 1:
         notes = dict.fromkeys(f"{capitalised(name)}: {paint.note}" for name, _, paint in rows)
     note = f"{' '.join(notes)} Density is read off the {surface} surface, and the terms of "
-    note += f"“{correlation._meta['definition']['formula']}” are removed. {rows[0][1].note}"
+    note += f"“{correlation.settings.formula}” are removed. {rows[0][1].note}"
     title = "Correlation of density with thickness across subjects"
     figure, axes = _rows_of_views(rows, None, title, note)
     rows[0][2].colour_bar(figure, list(axes.ravel()), shrink=0.85, aspect=10 * len(rows))

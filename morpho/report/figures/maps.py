@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
+from morpho.cohort_data.queries import LEVEL
 from morpho.errors import InputError, listing, require_choice
+from morpho.plotting.colours import Paint
 from morpho.plotting.style import BLUE, GREY, MESH_DPI, ORANGE, WIDTH, new_figure, styled
 from morpho.report.figures.brains import Brain
-from morpho.report.figures.paint import Paint, check_level, heading, p_name, paint_of
+from morpho.report.figures.paint import check_level, heading, paint_of
 from morpho.report.figures.slices import Slicer
 from morpho.report.figures.values import values_figure
-
-if TYPE_CHECKING:
-    from morpho.result_data.maps import Result
+from morpho.result_data.maps import MapData
+from morpho.result_data.sentences import p_name
 
 KINDS = ("stat", "effect", "p", "mean", "scales", "values")
 _AXIAL = 6  # slices in the lower row
@@ -26,18 +27,18 @@ _IN_A_ROW = 4  # views
 
 @styled
 def result_figure(
-    result: Result,
+    result: MapData,
     kind: str | None,
-    max_p: float,
-    threshold: bool,
-    limit: float | None,
-    surface: str | None,
-    views: Sequence[str] | None,
-    by: str | None,
-    place: dict[str, Any],
+    max_p: float = LEVEL,
+    threshold: bool = True,
+    limit: float | None = None,
+    surface: str | None = None,
+    views: Sequence[str] | None = None,
+    by: str | None = None,
+    **place: Any,
 ) -> Figure:
     """See `Result.plot`."""
-    support = result._support.kind
+    support = result.support.kind
     kind = kind or ("values" if support == "scalar" else "stat")
     require_choice("kind of figure", kind, KINDS)
     if kind == "values":
@@ -51,20 +52,22 @@ def result_figure(
     if kind == "scales":
         return _scales(result, max_p)
     if support == "scalar":
-        raise InputError(f"{result.measure} is one number per scan, not a map; plot its 'values'.")
-    if kind != "mean" and not result._field.n_tested:
+        raise InputError(
+            f"{result.record.measure} is one number per scan, not a map; plot its 'values'."
+        )
+    if kind != "mean" and not result.field.n_tested:
         raise InputError(
             f"Nothing was tested at scale {result.scale:g}, where all scans coincide. Choose "
             "another with at_scale, or plot the 'mean'."
         )
     paint = paint_of(result, kind, max_p, threshold, limit)
-    title = f"Mean {result._meta['label']}" if kind == "mean" else heading(result)
+    title = f"Mean {result.record.label}" if kind == "mean" else heading(result)
     if result.scale is not None:
         title += f", at scale {result.scale:g}"
-    note = paint.note if kind in ("mean", "p") else f"{result.direction} {paint.note}"
+    note = paint.note if kind in ("mean", "p") else f"{result.record.direction} {paint.note}"
     if support == "volume":
         return _slices(result, paint, title, note, near, marked=kind != "mean")
-    return _views(Brain.of(result._support.space.spheres, surface), views, paint, title, note)
+    return _views(Brain.of(result.support.space.spheres, surface), views, paint, title, note)
 
 
 def _views(brain: Brain, views: Any, paint: Paint, title: str, note: str) -> Figure:
@@ -92,17 +95,19 @@ def _views(brain: Brain, views: Any, paint: Paint, title: str, note: str) -> Fig
     return figure
 
 
-def _slices(result: Result, paint: Paint, title: str, note: str, near: Any, marked: bool) -> Figure:
-    support, frame = result._support, result._frame
+def _slices(
+    result: MapData, paint: Paint, title: str, note: str, near: Any, marked: bool
+) -> Figure:
+    support, frame = result.support, result.frame
     meeting = "the given point"
     if near is None:
-        peaks = result._peak_points()
+        peaks = result.peak_points()
         centre = support.coordinates[peaks[0]] if len(peaks) else support.coordinates.mean(axis=0)
         meeting = "the strongest peak" if len(peaks) else "the centre"
     elif np.shape(near) != (3,) or not np.isfinite(centre := np.asarray(near, float)).all():
         raise InputError("Give near=(x, y, z), in mm.")
     meshes = []
-    if frame.template_key and not result._meta["request"]["maps"]:
+    if frame.template_key and not result.request.maps:
         spheres = frame.support.space.spheres.values()
         meshes = [(each, mesh.faces) for mesh in spheres for each in mesh.anatomy.values()]
     slicer = Slicer(support.grid.affine, support.coordinates, result.mean["volume"], meshes)
@@ -113,7 +118,7 @@ def _slices(result: Result, paint: Paint, title: str, note: str, near: Any, mark
     note += " Grey: the mean over the scans." if paint.shown else ""
     note += " Thin lines: the template's white and pial surfaces." if meshes else ""
     note += f" The upper slices meet at {meeting}"
-    note += f"; {result.space} space."
+    note += f"; {result.record.space} space."
     heights = [min(6.2 * max(y, z) / (y + 2 * x), 3.0), min(6.9 * y / (_AXIAL * x), 2.0)]
     figure = new_figure(sum(heights) + 0.65, WIDTH, title, note)
     grid = figure.add_gridspec(2, 1, height_ratios=heights)
@@ -133,19 +138,19 @@ def _slices(result: Result, paint: Paint, title: str, note: str, near: Any, mark
     return figure
 
 
-def _scales(result: Result, max_p: float) -> Figure:
+def _scales(result: MapData, max_p: float) -> Figure:
     check_level(max_p)
     if len(result.scales) < 2:
         raise InputError(
-            f"{result.measure} was tested at one scale. This figure needs several, as "
+            f"{result.record.measure} was tested at one scale. This figure needs several, as "
             "morpho.Density has by default."
         )
-    table, name = result.trajectory.astype(float), result.statistic
+    table, name = result.trajectory.astype(float), result.record.statistic
     note = "Scale 0 is affine registration and 1 is full. "
-    note += f"The dashed line marks the optimal scale, {result.optimal_scale:g}."
+    note += f"The dashed line marks the optimal scale, {result.record.scale:g}."
     if 1 in result.scales:
         note += " At scale 1 all scans coincide, so the statistic is undefined."
-    figure = new_figure(2.2, WIDTH, heading(result), f"{note} {result.method}")
+    figure = new_figure(2.2, WIDTH, heading(result), f"{note} {result.record.method}")
     spread, extreme, chance = panels = figure.subplots(1, 3, sharex=True)
     spread.plot(table["variability"], "o-", color=BLUE)
     spread.set(ylabel="total variability (mm²)", ylim=(0, None))
@@ -154,7 +159,7 @@ def _scales(result: Result, max_p: float) -> Figure:
         extreme.plot(-table["min_t"], "s-", color=BLUE, label=f"−minimum {name}")
     extreme.set_ylabel(f"extreme {name}")
     chance.plot(table["p"], "o-", color="black", label="over all scales")
-    if result.correction != "none":
+    if result.correction.corrects:
         chance.plot(table["p_within_scale"], "s-", color=GREY, mfc="white", label="one scale")
     chance.axhline(max_p, color=ORANGE, linewidth=0.8)
     chance.annotate(
@@ -166,7 +171,7 @@ def _scales(result: Result, max_p: float) -> Figure:
     chance.yaxis.set_major_formatter("{x:g}")
     chance.yaxis.set_minor_formatter(NullFormatter())
     for axes in panels:
-        axes.axvline(result.optimal_scale, color=GREY, linewidth=0.7, linestyle="--", zorder=0)
+        axes.axvline(result.record.scale, color=GREY, linewidth=0.7, linestyle="--", zorder=0)
         axes.set_xlabel("registration scale")
     for axes in (extreme, chance):
         axes.legend(

@@ -12,7 +12,7 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from scipy.ndimage import map_coordinates
 
 from morpho.arrays import Floats, Ints
-from morpho.report.figures.paint import Paint
+from morpho.plotting.colours import Paint
 
 _MARGIN = 4.0  # mm around the search region
 _PIXELS = 360  # along the longest side

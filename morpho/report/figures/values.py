@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,14 +14,11 @@ from matplotlib.figure import Figure
 
 from morpho.errors import InputError, listing, require_choice
 from morpho.measures.joint import Joint
-from morpho.measures.registry import from_spec
 from morpho.plotting.style import COLOURS, GREY, MARKERS, TIE, WIDTH, new_figure, plain, with_units
-from morpho.report.figures.paint import p_name
-from morpho.result_data.sentences import capitalised
+from morpho.result_data.maps import MapData
+from morpho.result_data.sentences import capitalised, members, p_name
+from morpho.result_data.values import values_at
 from morpho.stats.design_factors import level_label
-
-if TYPE_CHECKING:
-    from morpho.result_data.maps import Result
 
 _PLACES = ("peak", "cluster", "near", "mask", "region", "atlas")
 _FEW = 2  # distinct numbers that are drawn as groups
@@ -36,17 +33,17 @@ class Layout:
     joined: bool
 
 
-def values_figure(result: Result, by: str | None, place: dict[str, Any]) -> Figure:
+def values_figure(result: MapData, by: str | None, place: dict[str, Any]) -> Figure:
     if stray := [name for name in place if name not in _PLACES]:
         raise InputError(f"There is no option {listing(stray)}; a place is {listing(_PLACES)}.")
-    table = result.values(**place)
+    table = values_at(result, **place)
     columns = [name for name in table if name == "value" or name.removeprefix("value_").isdigit()]
     labels = _labels(result, len(columns))
     covariates = table.drop(columns=columns)
     if by is not None:
         require_choice("column", by, covariates.columns)
     layout = _layout(result, covariates, by)
-    if result._meta["question"]["method"] == "correlate_measures" and by is None:
+    if result.of_two_measures and by is None:
         table = table.assign(**{labels[0]: table[columns[0]]})
         layout = Layout(labels[0], grouping(covariates, list(covariates)), False)
         columns, labels = columns[1:], labels[1:]
@@ -74,8 +71,8 @@ def values_figure(result: Result, by: str | None, place: dict[str, Any]) -> Figu
     return figure
 
 
-def _labels(result: Result, count: int) -> list[str]:
-    measure = result._measure or from_spec(result._meta["spec"])
+def _labels(result: MapData, count: int) -> list[str]:
+    measure = result.measure()
     members = measure.measures if isinstance(measure, Joint) else [measure]
     labels = [
         with_units(each.label + (f", component {k + 1}" if each.components > 1 else ""), each.units)
@@ -85,9 +82,9 @@ def _labels(result: Result, count: int) -> list[str]:
     return labels[:count]
 
 
-def _described(result: Result, place: dict[str, Any]) -> tuple[str, list[str]]:
+def _described(result: MapData, place: dict[str, Any]) -> tuple[str, list[str]]:
     """The title and the notes."""
-    label = capitalised(result._meta["label"].removeprefix("the combination of "))
+    label = capitalised(members(result))
     given = {name: value for name, value in place.items() if value is not None}
     chosen = "The test chose this place, which tends to overstate the effect."
     if "cluster" in given:
@@ -99,10 +96,11 @@ def _described(result: Result, place: dict[str, Any]) -> tuple[str, list[str]]:
     if "near" in given:
         return f"{label} near {_point(given['near'])}", []
     peak = result.peaks().iloc[given.get("peak", 0)]
-    test = f"{result.statistic} = {peak['stat']:.2f}, {p_name(result)} = {peak['p_corrected']:.2g}."
-    test = test.replace("= -", "= −").replace(" = ", f"{TIE}={TIE}")
+    stat, equals = f"{peak['stat']:.2f}".replace("-", "−"), f"{TIE}={TIE}"
+    test = f"{result.record.statistic}{equals}{stat}, "
+    test += f"{p_name(result)}{equals}{peak['p_corrected']:.2g}."
     if peak["part"] == "scan":
-        return label, [f"Test of {result.contrast}: {test}"]
+        return label, [f"Test of {result.record.contrast}: {test}"]
     side = f"{peak['part']}{TIE}" if peak["part"] in ("left", "right") else ""
     return f"{label} at the peak, {side}{_point(peak[['x', 'y', 'z']])}", [f"Here {test}", chosen]
 
@@ -126,9 +124,9 @@ def grouping(table: pd.DataFrame, names: list[str]) -> str | None:
     return None
 
 
-def _layout(result: Result, table: pd.DataFrame, by: str | None) -> Layout:
-    words = re.findall(r"`([^`]+)`|(\w+)", result.contrast)
-    named = [result._meta["variable"], *(quoted or bare for quoted, bare in words)]
+def _layout(result: MapData, table: pd.DataFrame, by: str | None) -> Layout:
+    words = re.findall(r"`([^`]+)`|(\w+)", result.record.contrast)
+    named = [result.record.variable or "", *(quoted or bare for quoted, bare in words)]
     named = [name for name in dict.fromkeys(named) if name in table and name != "subject"]
     design = [name for name in table if name not in ("subject", "visit")]
     if not table["subject"].is_unique:

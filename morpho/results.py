@@ -1,0 +1,500 @@
+"""Stored answers, as users see them. Each wraps its data, which is read as it is touched."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from morpho.arrays import Bools, Floats, Ints
+from morpho.atlas import Atlas
+from morpho.cohort_data.queries import LEVEL
+from morpho.common_space.support import middle
+from morpho.errors import InputError, NotFoundError, listing, unknown
+from morpho.result_data import sentences
+from morpho.result_data.composite import AnyResult, ComparisonData, CorrelationData, read_result
+from morpho.result_data.maps import MapData
+from morpho.result_data.peaks import SPACING
+from morpho.schema.connection import Archive
+from morpho.surface import Surface
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+D = TypeVar("D", bound=AnyResult)
+
+
+class Stored(Generic[D]):
+    """The part that `Result`, `Comparison` and `Correlation` share."""
+
+    def __init__(self, data: D) -> None:
+        self._data = data
+
+    @property
+    def id(self) -> str:
+        """A hash of the inputs and parameters; `Cohort.result` finds the result by it."""
+        return self._data.id
+
+    @property
+    def study(self) -> str:
+        return self._data.record.study
+
+    @property
+    def measure(self) -> str:
+        return self._data.record.measure
+
+    @property
+    def contrast(self) -> str:
+        return self._data.record.contrast
+
+    @property
+    def space(self) -> str:
+        """The name of the space that coordinates are in."""
+        return self._data.record.space
+
+    @property
+    def scans(self) -> pd.DataFrame:
+        """The scans, their covariates as they were, and digests of their data.
+
+        A withdrawn subject's values are blank.
+        """
+        return self._data.scans
+
+    @property
+    def dropped(self) -> pd.DataFrame:
+        """The selected scans that were left out, each with the reason."""
+        return self._data.dropped
+
+    @property
+    def status(self) -> str:
+        """One of "current", "stale" (the cohort has changed) and "superseded" (by a rerun)."""
+        return self._data.status[0]
+
+    @property
+    def stale_reason(self) -> str:
+        """Why the result is not current; empty if it is."""
+        return self._data.status[1]
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """The study's definition, the question, the degree used, software versions and the time."""
+        return self._data.provenance
+
+    def summary(self) -> str:
+        """The findings in plain sentences."""
+        return sentences.summary(self._data)
+
+    def export(
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        format: str = "gifti",
+        sphere: Any = None,
+        atlas: Atlas | None = None,
+    ) -> list[Path]:
+        """Write maps, template surfaces, tables and a JSON sidecar, and return their paths.
+
+        Surface maps are "gifti" or "mgh", on their own sphere or resampled to ``sphere``
+        ("fsaverage5", or by part a file or a Surface). Volumes are NIfTI. An ``atlas`` names the
+        regions in the tables. File names carry the result's id, so results can share a folder.
+        """
+        from morpho.export.files import export
+
+        return export(self._data, folder, format, sphere, atlas)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and vars(other)["_data"].id == self.id
+
+    def __hash__(self) -> int:
+        return hash(self.id)
+
+    def __repr__(self) -> str:
+        what = f"{self.measure}, {self.contrast}, {self._data.record.n_scans} scans"
+        return f"<{type(self).__name__} {self.id}: {what}>"
+
+    def _table(self) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def _repr_html_(self) -> str:
+        from html import escape
+
+        sentences = "".join(f"<p>{escape(line)}</p>" for line in self.summary().splitlines())
+        return sentences + self._table().to_html(max_rows=12, float_format="{:.4g}".format)
+
+
+class Result(Stored[MapData]):
+    """The test of one measure. It is read from the store as its attributes are touched.
+
+    Maps are dicts by "left", "right", "whole" or "volume", with NaN outside the search region.
+    A measure with several scales shows its optimal one; `at_scale` shows another.
+    """
+
+    @property
+    def statistic(self) -> str:
+        """ "t", "F" or "z"."""
+        return self._data.record.statistic
+
+    @property
+    def direction(self) -> str:
+        """A sentence that says what a positive value means."""
+        return self._data.record.direction
+
+    @property
+    def tail(self) -> str:
+        return self._data.settings.tail
+
+    @property
+    def correction(self) -> str:
+        return self._data.correction.name
+
+    @property
+    def method(self) -> str:
+        """A sentence that says how the p-values were corrected."""
+        return self._data.record.method
+
+    @property
+    def details(self) -> dict[str, Any]:
+        """Figures of the correction: the number of relabellings, or the resels and FWHM."""
+        return deepcopy(self._data.record.details)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What a reader of this result should know."""
+        return list(self._data.record.warnings)
+
+    @property
+    def units(self) -> str:
+        """Of `effect` and `se`."""
+        return self._data.record.effect_units
+
+    @property
+    def stat(self) -> dict[str, Floats]:
+        return self._data.stat
+
+    @property
+    def effect(self) -> dict[str, Floats]:
+        """The contrast's estimate; for a correlation, r."""
+        return self._data.support.spread(self._data.field.effect)
+
+    @property
+    def se(self) -> dict[str, Floats]:
+        return self._data.support.spread(self._data.field.se)
+
+    @property
+    def effect_size(self) -> dict[str, Floats]:
+        """The standardised effect."""
+        return self._data.support.spread(self._data.field.effect_size)
+
+    @property
+    def p(self) -> dict[str, Floats]:
+        """Uncorrected, in the result's `tail`."""
+        return self._data.support.spread(self._data.field.p)
+
+    @property
+    def p_corrected(self) -> dict[str, Floats]:
+        """Corrected over all points, parts and scales."""
+        return self._data.support.spread(self._data.p_corrected)
+
+    @property
+    def df(self) -> float | dict[str, Floats]:
+        """Residual degrees of freedom: one number, or for a mixed model, a map."""
+        df = self._data.field.df
+        return self._data.support.spread(df) if isinstance(df, np.ndarray) else df
+
+    @property
+    def df_numerator(self) -> int:
+        return self._data.record.df_numerator
+
+    @property
+    def converged(self) -> dict[str, Bools]:
+        """Where the model was fitted. Only a mixed model can fail inside the search region."""
+        field = self._data.field
+        fitted = np.isfinite(field.stat) if field.converged is None else field.converged
+        return self._data.support.spread(fitted, False)
+
+    @property
+    def mean(self) -> dict[str, Floats]:
+        """The measure's mean over the scans; of its first component, if it has several."""
+        return self._data.mean
+
+    def significant(self, max_p: float = LEVEL) -> dict[str, Bools]:
+        """Where the corrected p is at most ``max_p``."""
+        return self._data.significant(max_p)
+
+    @property
+    def sphere(self) -> dict[str, Floats]:
+        """By part, the (n, 3) unit points of a surface map; empty for a volume."""
+        return {part: mesh.points for part, mesh in self._data.support.space.spheres.items()}
+
+    @property
+    def affine(self) -> Floats | None:
+        """From a volume's voxel indices to mm; ``None`` for a surface map."""
+        return self._data.support.space.affine
+
+    def surface(self, part: str, surface: str = "middle") -> Surface:
+        """The "white", "middle" or "pial" template surface, with a vertex for each map value."""
+        meshes = self._data.support.space.spheres or self._data.frame.support.space.spheres
+        if part not in meshes:
+            raise InputError(unknown("part", part, meshes))
+        mesh = meshes[part]
+        if surface not in ("white", "middle", "pial"):
+            raise InputError(unknown("surface", surface, ("white", "middle", "pial")))
+        return Surface(mesh.anatomy.get(surface, middle(mesh)), mesh.faces, mesh.points)
+
+    @property
+    def scales(self) -> tuple[float, ...]:
+        """The registration scales that were searched; empty if the measure has none."""
+        return self._data.scales
+
+    @property
+    def scale(self) -> float | None:
+        """The scale that the maps show."""
+        return self._data.scale
+
+    @property
+    def optimal_scale(self) -> float | None:
+        """The scale with the most extreme statistic."""
+        return self._data.record.scale
+
+    @property
+    def trajectory(self) -> pd.DataFrame:
+        """By scale: ``variability`` (mm²), ``max_t``, ``min_t`` and the least corrected ``p``.
+
+        ``p`` allows for the search over scales. ``p_within_scale`` does not, as in the papers.
+        At scale 1 all scans coincide, and the statistics are NaN.
+        """
+        return self._data.trajectory
+
+    def at_scale(self, scale: float) -> Result:
+        """The same result, showing the maps of another scale."""
+        return Result(self._data.at_scale(scale))
+
+    def peaks(
+        self, max_p: float | None = None, *, atlas: Atlas | None = None, spacing: float = SPACING
+    ) -> pd.DataFrame:
+        """Local extremes of both signs at least ``spacing`` mm apart, strongest first.
+
+        By default, those with a corrected p of at most 0.05, followed by the five strongest
+        others of each sign. ``point`` is the vertex, or the voxel's index in the flat volume.
+        """
+        return self._data.peaks(max_p, atlas, spacing)
+
+    def clusters(self, max_p: float = LEVEL, *, atlas: Atlas | None = None) -> pd.DataFrame:
+        """Connected significant points of one sign, largest first, each with its peak.
+
+        ``size`` is in mm² of the template's middle surface, or in mm³.
+        """
+        return self._data.clusters(max_p, atlas)
+
+    def cluster_map(self, max_p: float = LEVEL) -> dict[str, Ints]:
+        """Each point's number in `clusters`, or 0."""
+        return self._data.support.spread(self._data.labels(max_p), 0)
+
+    def values(
+        self,
+        peak: int | None = None,
+        *,
+        cluster: int | None = None,
+        near: tuple[float, float, float] | None = None,
+        mask: Mapping[str, Any] | None = None,
+        region: tuple[str, str] | None = None,
+        atlas: Atlas | None = None,
+    ) -> pd.DataFrame:
+        """Each scan's ``value`` at one place, beside its covariates as they were.
+
+        The place is a row of `peaks` (by default the first) or the point ``near`` (x, y, z). Over
+        a ``cluster``, a ``mask`` by part or an atlas's ``region`` (part, name), the value is the
+        mean weighted by area. Values at a place that this result chose overstate its effect.
+        """
+        from morpho.result_data.values import values_at
+
+        return values_at(self._data, peak, cluster, near, mask, region, atlas)
+
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        max_p: float = LEVEL,
+        threshold: bool = True,
+        limit: float | None = None,
+        surface: str | None = None,
+        views: Sequence[str] | None = None,
+        by: str | None = None,
+        **place: Any,
+    ) -> Figure:
+        """A figure for print.
+
+        Parameters
+        ----------
+        kind
+            A map, on surfaces or in slices: "stat" (the default), "effect", "p" or "mean".
+            "scales": variability, the extreme statistic and p by scale. "values": each scan's
+            value at a place, over time where visits repeat; the default for a column of the table.
+        max_p, threshold
+            Colour the points whose corrected p is at most ``max_p``. With ``threshold=False``, or
+            if there is none, the whole map is drawn and those points are outlined.
+        limit
+            Where the colour bar ends.
+        surface, views
+            "inflated", "white", "middle" or "pial"; and such as ``["lateral", "dorsal"]``.
+        by, **place
+            For "values", the column along the axis, and the place as for `values`.
+            For slices, ``near=(x, y, z)`` is where they meet.
+        """
+        from morpho.report.figures.maps import result_figure
+
+        return result_figure(self._data, kind, max_p, threshold, limit, surface, views, by, **place)
+
+    def to_nibabel(self, map: str = "stat", *, sphere: Any = None) -> dict[str, Any]:
+        """By part, one map as a ``GiftiImage``, or for "volume" as a ``Nifti1Image``.
+
+        ``map`` is "stat", "stat_significant", "effect", "se", "effect_size", "p", "p_corrected",
+        "signed_log_p", "mean", "clusters" or "mask"; for a mixed model also "df" or "converged".
+        ``sphere`` is as for `export`.
+        """
+        from morpho.export.images import to_nibabel
+
+        return to_nibabel(self._data, map, sphere)
+
+    def to_nilearn(self, map: str = "stat", *, surface: str = "middle", sphere: Any = None) -> Any:
+        """One map as nilearn takes it: a ``SurfaceImage``, or for a volume a ``Nifti1Image``.
+
+        The mesh is the template's "white", "middle" or "pial" surface. See `to_nibabel`.
+        """
+        from morpho.export.images import to_nilearn
+
+        return to_nilearn(self._data, map, surface, sphere)
+
+    def spin_test(
+        self, other: Result, permutations: int = 1000, seed: int = 0
+    ) -> tuple[float, float]:
+        """The correlation of two surface statistic maps, and its p under random rotations."""
+        return self._data.spin_test(other._data, permutations, seed)
+
+    def _table(self) -> pd.DataFrame:
+        return self.peaks()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Result) and (other.id, other.scale) == (self.id, self.scale)
+
+    __hash__ = Stored.__hash__
+
+
+class Comparison(Stored[ComparisonData]):
+    """The same contrast tested on thickness and by VBM, and how the two findings overlap."""
+
+    @cached_property
+    def thickness(self) -> Result:
+        return Result(self._data.thickness)
+
+    @cached_property
+    def vbm(self) -> Result:
+        return Result(self._data.vbm)
+
+    @property
+    def optimal_scale(self) -> float | None:
+        """The scale of the most extreme VBM statistic; ``None`` for imported volumes."""
+        return self._data.record.scale
+
+    @property
+    def trajectory(self) -> pd.DataFrame:
+        return self.vbm.trajectory
+
+    @property
+    def overlap(self) -> pd.DataFrame:
+        """By the surface ("inner", "middle", "outer") on which VBM is read, at the optimal scale.
+
+        ``dice`` is the area-weighted overlap of the two significant sets, NaN if both are empty,
+        and the sum of ``dice_agreeing`` and ``dice_opposing`` in sign, which an F lacks. ``r``
+        correlates the two statistic maps, and ``p_spin`` tests it. Areas are in mm². All are over
+        the points that both sides tested.
+        """
+        return self._data.overlap
+
+    def vbm_on_surface(self, surface: str = "middle") -> dict[str, Floats]:
+        """The VBM statistic at the points of the thickness maps."""
+        return self._data.vbm_on_surface(surface)
+
+    def plot(
+        self,
+        kind: str = "maps",
+        *,
+        threshold: bool = False,
+        surface: str | None = None,
+        views: Sequence[str] | None = None,
+    ) -> Figure:
+        """The "maps" of thickness and of VBM on the three surfaces, or VBM's course over "scales".
+
+        What is significant is outlined, or with ``threshold=True`` shown alone. Each row is drawn
+        on its own surface unless one is named, such as "inflated".
+        """
+        from morpho.report.figures.composite import comparison_figure
+
+        return comparison_figure(self._data, kind, threshold, surface, views)
+
+    def _table(self) -> pd.DataFrame:
+        return self.overlap
+
+
+class Correlation(Stored[CorrelationData]):
+    """How gray matter density correlates with thickness."""
+
+    @property
+    def within(self) -> pd.DataFrame:
+        """``r`` over the cortex of each scan, by density ``model`` and ``surface``."""
+        return self._data.within
+
+    @cached_property
+    def across(self) -> dict[tuple[str, str], Result]:
+        """By (model, surface), the correlation across subjects at each point; ``effect`` is r.
+
+        Each is corrected over its own points.
+        """
+        return {key: Result(data) for key, data in self._data.across.items()}
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._data.record.warnings)
+
+    def plot(
+        self,
+        kind: str = "scatter",
+        *,
+        surface: str = "middle",
+        subject: str | None = None,
+        visit: str | None = None,
+    ) -> Figure:
+        """A figure for print.
+
+        "scatter" is density against thickness over one scan's cortex: that of ``subject`` and
+        ``visit``, or by default the one with the median r. "within" is each scan's r. "map" is
+        the correlation across subjects, for density on the "inner", "middle" or "outer" surface.
+        """
+        from morpho.report.figures.composite import correlation_figure
+
+        return correlation_figure(self._data, kind, surface, subject, visit)
+
+    def _table(self) -> pd.DataFrame:
+        return self.within.groupby(["model", "surface"])["r"].describe()
+
+
+def open_result(archive: Archive, result_id: str) -> Result | Comparison | Correlation:
+    """The result whose id is this, or starts so."""
+    archive.refresh()
+    entries = [e for e in archive.entries("result") if e.key.startswith(str(result_id))]
+    if not entries:
+        raise NotFoundError(f"There is no result {result_id!r}; cohort.results() lists the ids.")
+    if len(entries) > 1:
+        raise InputError(
+            f"{result_id!r} starts the ids {listing(e.key for e in entries)}; give one."
+        )
+    data = read_result(archive, entries[0].key)
+    if isinstance(data, MapData):
+        return Result(data)
+    return Comparison(data) if isinstance(data, ComparisonData) else Correlation(data)

@@ -1,0 +1,114 @@
+"""What the catalog says of each type of result. See docs/store-format.md.
+
+A field that is added later needs a default, which stands for the results stored before it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import msgspec
+
+from morpho.errors import StoreError
+from morpho.schema.connection import Archive
+from morpho.schema.keys import plain
+from morpho.schema.settings import Definition
+from morpho_store import Entry, Item
+
+HOTELLING = "Hotelling's T² test"  # a `family`, for measures with several components
+
+
+class ResultRecord(msgspec.Struct, frozen=True, kw_only=True, tag_field="type"):
+    """What every result holds: its question, its inputs, and what queries ask for."""
+
+    study: str
+    definition: dict[str, Any]
+    question: dict[str, Any]  # a "method" of `analysis.rerun`, and its arguments
+    request: dict[str, Any]
+    roster: str
+    dropped: str  # also a roster
+    n_scans: int
+    n_subjects: int
+    frame: dict[str, Any]
+    method_version: int
+    software: dict[str, str]
+    measure: str
+    contrast: str
+    own_contrast: bool  # whether that is the study's, rather than a correlation
+    space: str
+    scale: float | None  # the optimal one
+    p: float | None = None  # the least, corrected
+    peaks: list[list[Any]] = msgspec.field(default_factory=list)
+
+    @property
+    def settings(self) -> Definition:
+        return Definition.from_json(self.definition)
+
+
+class MapRecord(ResultRecord, frozen=True, kw_only=True, tag="map"):
+    """One measure, tested at every point and scale."""
+
+    spec: dict[str, Any]
+    label: str
+    units: str
+    effect_units: str
+    direction: str
+    family: str
+    variable: str | None
+    levels: Sequence[str] | None
+    averaged: bool
+    statistic: str
+    df_numerator: int
+    method: str
+    details: dict[str, Any]
+    warnings: list[str]
+    scales: Sequence[float | None]
+    trajectory: list[tuple[str, list[Any]]]  # columns, each as its name and values
+    statistics: list[str]  # a key for each scale
+    support: str
+    masks: Sequence[str] = ()
+    claims: Sequence[str] = ()  # what a positive value means, and then a negative one
+    adjusted_for: Sequence[str] = ()  # the columns that were removed from a correlation
+
+
+class ComparisonRecord(ResultRecord, frozen=True, kw_only=True, tag="comparison"):
+    """Two map results, by their ids, and their overlap."""
+
+    thickness: str
+    vbm: str
+    affine: list[list[float]]
+    spins: int
+    overlap: dict[str, list[Any]]  # "columns" and "rows"
+    caution: str | None = None
+
+
+class CorrelationRecord(ResultRecord, frozen=True, kw_only=True, tag="correlation"):
+    """Density with thickness: a roster of r within scans, and map results across them."""
+
+    within: str
+    across: list[list[str]]  # model, surface and id
+    warnings: list[str]
+
+
+def record_of(entry: Entry) -> ResultRecord:
+    """The record of a result's entry. It is made once, and shared: do not change it."""
+    if "record" not in vars(entry):
+        try:
+            typed = msgspec.convert(entry.meta, MapRecord | ComparisonRecord | CorrelationRecord)
+        except msgspec.ValidationError as error:
+            raise StoreError(f"Result {entry.key} is too new; upgrade morpho. ({error})") from error
+        vars(entry)["record"] = typed
+    return vars(entry)["record"]
+
+
+def stored_results(archive: Archive) -> list[tuple[Entry, ResultRecord]]:
+    """Oldest first."""
+    return [(entry, record_of(entry)) for entry in archive.entries("result")]
+
+
+def result_item(
+    key: str, record: ResultRecord, arrays: dict[str, Any], depends: Sequence[str]
+) -> Item:
+    meta = {"type": record.__struct_config__.tag, **msgspec.structs.asdict(record)}
+    return Item(key, "result", plain(meta), arrays, depends=tuple(depends))
