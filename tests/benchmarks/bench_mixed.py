@@ -5,6 +5,7 @@ import numpy as np
 from morpho.runtime.resources import workers
 from morpho.stats.mixed.bootstrap import WildBootstrap
 from morpho.stats.mixed.fit import fit_mixed
+from morpho.stats.mixed.one_term import OneTerm
 from tests.benchmarks.harness import report_ratio, timed
 from tests.stats.longitudinal import dense_gls, mixedlm, noise, patient_mixedlm, visits
 
@@ -49,7 +50,7 @@ def run():
     )
 
     signs = rng.choice([-1, 1], (1000, study.groups.max() + 1))
-    share = timed(lambda: WildBootstrap(values[:, :8000], *design).null(signs), repeats=1)
+    share = timed(lambda: WildBootstrap(OneTerm(*design), values[:, :8000]).null(signs), repeats=1)
     print(
         f"  wild bootstrap, 1,000 draws: {share.seconds * 10:.1f} s (timed on a tenth, and scaled)"
     )

@@ -5,7 +5,12 @@ from scipy import stats
 from morpho.errors import InputError
 from morpho.stats.mixed.bootstrap import WildBootstrap
 from morpho.stats.mixed.fit import fit_mixed
+from morpho.stats.mixed.one_term import OneTerm
 from tests.stats.longitudinal import noise, visits
+
+
+def bootstrap_of(values, *design):
+    return WildBootstrap(OneTerm(*design), values)
 
 
 def refitted(values, study, tested, signs):
@@ -34,7 +39,7 @@ def test_draws_equal_flipping_residuals_and_refitting(tested):
     rng = np.random.default_rng(0)
     study = visits(rng)
     values = 2.5 + noise(rng, study, 3) + 0.05 * study.matrix[:, [3]]
-    bootstrap = WildBootstrap(
+    bootstrap = bootstrap_of(
         values, study.matrix, study.contrast(*tested), study.groups, study.years
     )
     signs = np.vstack([np.ones(24), rng.choice([-1, 1], (5, 24))])
@@ -48,7 +53,7 @@ def test_a_balanced_one_sample_design_is_the_sign_flip_t_test_of_subject_means()
     values = rng.normal(0.3, 1, (10, 3, 5))
     signs = rng.choice([-1, 1], (20, 10))
     groups = np.repeat(np.arange(10), 3)
-    bootstrap = WildBootstrap(values.reshape(30, 5), np.ones((30, 1)), [[1.0]], groups, None)
+    bootstrap = bootstrap_of(values.reshape(30, 5), np.ones((30, 1)), [[1.0]], groups, None)
     expected = stats.ttest_1samp(signs[:, :, None] * values.mean(axis=1), 0, axis=1).statistic
     np.testing.assert_allclose(bootstrap.null(signs), expected, rtol=1e-8)
 
@@ -58,9 +63,9 @@ def test_the_observed_map_is_close_to_the_models_and_mirrors_the_data():
     study = visits(rng, 40, 40)
     values = noise(rng, study, 300) + study.matrix[:, [3]] * np.linspace(-0.05, 0.05, 300)
     design = study.matrix, study.contrast(3), study.groups, study.years
-    observed, stat = WildBootstrap(values, *design).observed, fit_mixed(values, *design).stat
+    observed, stat = bootstrap_of(values, *design).observed, fit_mixed(values, *design).stat
     assert np.sqrt(np.mean((observed - stat) ** 2)) < 0.1 * stat.std()
-    np.testing.assert_allclose(WildBootstrap(-values, *design).observed, -observed, atol=1e-9)
+    np.testing.assert_allclose(bootstrap_of(-values, *design).observed, -observed, atol=1e-9)
 
 
 def test_family_wise_error_with_twelve_and_twelve_subjects():
@@ -69,7 +74,7 @@ def test_family_wise_error_with_twelve_and_twelve_subjects():
     for _ in range(10):  # 40 families of 25 points each
         study = visits(rng)
         design = study.matrix, study.contrast(3), study.groups, study.years
-        bootstrap = WildBootstrap(noise(rng, study, 1000), *design)
+        bootstrap = bootstrap_of(noise(rng, study, 1000), *design)
         null = abs(bootstrap.null(rng.choice([-1, 1], (99, 24)))).reshape(99, 40, 25).max(axis=2)
         p.extend((1 + np.sum(null >= abs(bootstrap.observed).reshape(40, 25).max(axis=1), 0)) / 100)
     for level in (0.05, 0.25):
@@ -83,9 +88,9 @@ def test_unusable_points_are_nan_and_bad_signs_are_refused():
     values = noise(rng, study, 3)
     values[:, 0], values[2, 1] = 1, np.nan
     design = study.matrix, study.contrast(3), study.groups, None
-    bootstrap = WildBootstrap(values, *design)
+    bootstrap = bootstrap_of(values, *design)
     assert np.isnan(bootstrap.null(-np.ones((2, 24)))).tolist() == [[True, True, False]] * 2
-    assert np.isnan(WildBootstrap(values[:, :2], *design).observed).all()
+    assert np.isnan(bootstrap_of(values[:, :2], *design).observed).all()
     for signs in (np.ones((2, 23)), np.zeros((2, 24))):
         with pytest.raises(InputError, match="a column per subject"):
             bootstrap.null(signs)

@@ -8,8 +8,6 @@ from morpho.arrays import Floats, Ints
 from morpho.errors import InputError
 from morpho.runtime.threads import thread_map
 from morpho.stats.mixed.layout import Layout
-from morpho.stats.mixed.reml import estimate
-from morpho.stats.mixed.scores import Scores
 
 _BLOCK = 250_000  # numbers in one product of signs and scores: it should stay in the cache
 
@@ -24,7 +22,8 @@ class WildBootstrap:
     of an F contrast pool theirs. All this is linear or quadratic in the signs, so a batch of draws
     is one matrix product.
 
-    The arguments are those of `fit_mixed`. It keeps ``16 × p × subjects`` bytes per point.
+    A subject here is a unit of the layout, which may be a family. For (n, m) values it keeps
+    ``16 × p × subjects`` bytes per point.
 
     Attributes
     ----------
@@ -32,15 +31,8 @@ class WildBootstrap:
     n_groups : the number of subjects
     """
 
-    def __init__(
-        self,
-        values: Floats,
-        matrix: Floats,
-        contrast: Floats,
-        groups: Ints,
-        slopes: Floats | None = None,
-    ) -> None:
-        self._layout = layout = Layout(matrix, contrast, groups, slopes)
+    def __init__(self, layout: Layout, values: Floats) -> None:
+        self._layout = layout
         values = np.asarray(values)
         chunks = layout.chunks(values)
         self.n_groups = layout.count
@@ -57,11 +49,11 @@ class WildBootstrap:
             points.offset[nuisance:] / points.scale
         )
         values /= np.linalg.norm(values, axis=0)
-        optimum = estimate(layout, values, nuisance)
+        optimum = layout.estimate(values, nuisance)
         solved = np.isfinite(optimum.deviances)
         at = start + np.flatnonzero(points.usable)[solved]
         values = values[:, solved]
-        scores = Scores(layout, optimum.ratios[solved])
+        scores = layout.scores(optimum.ratios[solved])
 
         effects = scores(values).sum(axis=2)
         effects[:, nuisance:] = 0
@@ -72,7 +64,7 @@ class WildBootstrap:
         gram = np.zeros((len(at), rank, rank))
         correction = np.zeros_like(shares)
         for row in range(nuisance, rank):
-            leverage = scores(layout.basis @ scores.whitener[:, row].T)
+            leverage = scores.leverage(row)
             gram += leverage @ leverage.mT
             correction -= 2 * shares[:, row, None] * leverage
         correction += gram @ shares

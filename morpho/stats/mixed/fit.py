@@ -8,9 +8,8 @@ import numpy as np
 
 from morpho.arrays import Floats, Ints
 from morpho.runtime.threads import thread_map
-from morpho.stats.mixed.layout import Layout
-from morpho.stats.mixed.reml import Optimum, estimate
-from morpho.stats.mixed.scores import Scores
+from morpho.stats.mixed.layout import Layout, Optimum, Scores
+from morpho.stats.mixed.one_term import OneTerm
 
 
 def fit_mixed(
@@ -26,7 +25,7 @@ def fit_mixed(
     groups : (n,) each scan's subject
     slopes : (n,) the covariate of the random slope, or None for a random intercept alone
     """
-    return MixedFit(Layout(matrix, contrast, groups, slopes), np.asarray(values))
+    return MixedFit(OneTerm(matrix, contrast, groups, slopes), np.asarray(values))
 
 
 class MixedFit:
@@ -39,30 +38,32 @@ class MixedFit:
     df : (m,) Satterthwaite's degrees of freedom, the denominator's for F
     effect_size : (m,) for t, the effect over the standard deviation of a scan about the fixed
         effects (random effects included); for F, partial η²
+    standard : (m, q) the tested effects, uncorrelated and over their standard errors
     converged : (m,) bool. Elsewhere the estimates are those of the last step
     coefficients : (p, m) the fixed effects; one of the solutions, if columns are collinear
     error_variance : (m,)
-    random_covariance : (m, 1, 1), or (m, 2, 2) of intercept and slope
+    random_covariance : (m, r, r) of the random terms' columns, term after term
     log_likelihood : (m,) the REML log-likelihood, as MixedLM and lme4 define it at full rank
     """
 
     def __init__(self, layout: Layout, values: Floats) -> None:
         chunks = layout.chunks(values)
-        self._layout, self._values = layout, values
-        count, terms = values.shape[1], 1 + layout.has_slopes
+        self.layout, self.values = layout, values
+        count, terms = values.shape[1], layout.n_random
         self.stat, self.effect, self.se, self.df = np.full((4, count), np.nan)
         self.effect_size, self.error_variance, self.log_likelihood = np.full((3, count), np.nan)
+        self.standard = np.full((count, layout.tested), np.nan)
         self.converged = np.zeros(count, dtype=bool)
         self.coefficients = np.full((len(layout.to_coefficients), count), np.nan)
         self.random_covariance = np.full((count, terms, terms), np.nan)
-        self._ratios = np.full((count, 3), np.nan)
+        self._ratios = np.full((count, *layout.ratio_shape), np.nan)
         list(thread_map(self._fit, chunks))
 
     def _fit(self, chunk: slice) -> None:
-        layout = self._layout
+        layout = self.layout
         rank, tested, df = layout.rank, layout.tested, layout.scans - layout.rank
-        points = layout.points(self._values[:, chunk])
-        optimum = estimate(layout, points.residuals, rank)
+        points = layout.points(self.values[:, chunk])
+        optimum = layout.estimate(points.residuals, rank)
         solved = np.isfinite(optimum.deviances)
         optimum = Optimum._make(each[solved] for each in optimum)
         at = chunk.start + np.flatnonzero(points.usable)[solved]
@@ -76,13 +77,13 @@ class MixedFit:
         variance = (scale * factor[:, rank, rank]) ** 2 / df
         tail = factor[:, rank - tested : rank, rank - tested : rank]
         standard = np.einsum("mab,am->mb", tail, effects[-tested:]) / np.sqrt(variance)[:, None]
+        self.standard[at] = standard
         self.df[at] = _satterthwaite(optimum, tail, df)
         if tested == 1:
             self.stat[at] = standard[:, 0]
             self.effect[at] = layout.effect_scale * effects[-1]
             self.se[at] = layout.effect_scale * np.sqrt(variance) / tail[:, 0, 0]
-            # The slope covariate is standardised, so this is the mean of 1 + zᵀ D z over scans.
-            total = variance * (1 + optimum.ratios[:, 0] + optimum.ratios[:, 2])
+            total = variance * layout.total_variance(optimum.ratios)
             self.effect_size[at] = self.effect[at] / np.sqrt(total)
         else:
             squares = np.sum(standard**2, axis=1)
@@ -93,11 +94,16 @@ class MixedFit:
         self.converged[at] = optimum.converged
         self.coefficients[:, at] = layout.to_coefficients @ effects
         self.error_variance[at] = variance
-        units = layout.to_slopes[: 1 + layout.has_slopes]
-        ratios = optimum.ratios[:, [[0, 1], [1, 2]]]
-        self.random_covariance[at] = variance[:, None, None] * (units @ ratios @ units.T)
+        self.random_covariance[at] = variance[:, None, None] * layout.covariance(optimum.ratios)
         constant = df * (1 + np.log(2 * np.pi * scale**2 / df)) + layout.log_determinant
         self.log_likelihood[at] = -(optimum.deviances + constant) / 2
+
+    def contributions(self, chunk: slice) -> tuple[Ints, Scores, Floats]:
+        """A chunk's fitted points, their scores, and each unit's (m, q, units) residual score."""
+        at = chunk.start + np.flatnonzero(np.isfinite(self.stat[chunk]))
+        scores = self.layout.scores(self._ratios[at])
+        residuals = self.values[:, at] - self.layout.matrix @ self.coefficients[:, at]
+        return at, scores, scores(residuals)[:, -self.layout.tested :]
 
     @cached_property
     def residuals(self) -> Floats:
@@ -108,20 +114,17 @@ class MixedFit:
         contributions to the contrast, spread over that subject's rows. They hold about `df`
         degrees of freedom, in arbitrary units.
         """
-        layout = self._layout
-        residuals = np.full(self._values.shape, np.nan)
+        layout = self.layout
+        residuals = np.full(self.values.shape, np.nan)
         # Fixed random signs let the rows of an F contrast add up without interfering.
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (layout.scans, layout.tested))
         signs *= signs[:, :1] / np.sqrt(layout.sizes)[layout.groups, None]
 
         def fill(chunk: slice) -> None:
-            at = chunk.start + np.flatnonzero(np.isfinite(self.stat[chunk]))
-            scores = Scores(layout, self._ratios[at])
-            values = self._values[:, at] - layout.matrix @ self.coefficients[:, at]
-            shares = scores(values)[:, -layout.tested :, layout.groups]
-            residuals[:, at] = np.einsum("mqn,nq->nm", shares, signs)
+            at, _, shares = self.contributions(chunk)
+            residuals[:, at] = np.einsum("mqn,nq->nm", shares[:, :, layout.groups], signs)
 
-        list(thread_map(fill, layout.chunks(self._values)))
+        list(thread_map(fill, layout.chunks(self.values)))
         return residuals
 
 

@@ -1,16 +1,12 @@
-"""What all points share: the design in well-conditioned coordinates, reduced per subject.
-
-A subject's covariance is ``σ² (I + Z D Zᵀ)``, where Z holds ones and the standardised slope
-covariate. With ``Z = U R`` and U orthonormal, its inverse is the identity outside U's span and
-``(I + R D Rᵀ)⁻¹`` inside. So a subject counts as two numbers, however many scans it has.
-"""
+"""What all points of a mixed model share, and what a solver gives for each."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from morpho.arrays import Bools, Floats, Ints
 from morpho.errors import DesignError, InputError
@@ -29,8 +25,43 @@ class Points:
     residuals: Floats  # (n, usable), of unit length
 
 
-class Layout:
-    """A mixed model's design.
+class Optimum(NamedTuple):
+    """REML estimates at m points. The values count as the last of w columns of the design."""
+
+    ratios: Floats  # the random effects' covariance over the error variance, in the solver's form
+    deviances: Floats  # (m,) up to a constant
+    converged: Bools
+    factors: Floats  # (m, w, w) L, the lower Cholesky factor of Xᵀ V⁻¹ X
+    tails: Floats  # (m, parameters, k, k) the corner of L⁻¹ Xᵀ V⁻¹ ∂V V⁻¹ X L⁻ᵀ; k is tested + 1
+    covariances: Floats  # (m, parameters, parameters) the inverse information
+
+
+class Scores(ABC):
+    """The map from values to ``L⁻¹ Xᵢᵀ Vᵢ⁻¹ yᵢ`` for each unit i, where ``L Lᵀ = Xᵀ V⁻¹ X``.
+
+    Summed over units, these are the fixed effects with their correlation taken out: the last
+    ones are the contrast in units of its standard error, for an error variance of 1.
+    """
+
+    def __init__(self, layout: Layout, information: Floats) -> None:
+        self._basis = layout.basis
+        self.whitener = np.linalg.inv(np.linalg.cholesky(information))  # (m, p, p), L⁻¹
+
+    @abstractmethod
+    def __call__(self, values: Floats) -> Floats:
+        """(m, p, units) scores of (n, m) values."""
+
+    def fitted(self, effects: Floats) -> Floats:
+        """The (n, m) values in the design's span whose scores sum to the (m, p) effects."""
+        return self._basis @ np.einsum("mab,ma->bm", self.whitener, effects)
+
+    def leverage(self, row: int) -> Floats:
+        """(m, p, units) how much each unit's score in one row moves with each effect."""
+        return self(self._basis @ self.whitener[:, row].T)
+
+
+class Layout(ABC):
+    """A mixed model's design, in well-conditioned coordinates.
 
     Attributes
     ----------
@@ -38,38 +69,40 @@ class Layout:
     to_coefficients : (columns, p) from coefficients of `basis` to those of the design matrix
     log_determinant : of ``matrixᵀ matrix``, which the REML likelihood includes
     effect_scale : a t contrast's value per unit of the last coefficient
-    groups : (n,) subjects, numbered from 0 to `count` - 1
-    spare : the scans left over when each subject has their own mean and slope
-    triangles : (3, count) the entries R00, R01 and R11
-    project : sparse (2 count, n), Uᵀ: each subject's mean direction, then their slope directions
-    between : (2, count, p) the basis inside U's span
-    within : (n, p) the rest of it
-    to_slopes : (2, 2) T, where ``T D Tᵀ`` is D in the units of the slope covariate
+    groups : (n,) the independent units, such as subjects, numbered from 0 to `count` - 1
+    n_random : the rows of the random effects' covariance
+    ratio_shape : of one point's `Optimum.ratios`
     """
 
-    def __init__(
-        self, matrix: Floats, contrast: Floats, groups: Ints, slopes: Floats | None
-    ) -> None:
+    n_random: int
+    ratio_shape: tuple[int, ...]
+
+    def __init__(self, matrix: Floats, contrast: Floats, groups: Ints, *per_scan: Floats) -> None:
         matrix = np.asarray(matrix, dtype=float)
         contrast = np.atleast_2d(np.asarray(contrast, dtype=float))
-        _check(matrix, contrast, groups, slopes)
+        _check(matrix, contrast, [groups, *per_scan])
         self.matrix = matrix
         self._rotate(matrix, contrast)
         self.scans, self.rank = self.basis.shape
         self.groups = np.unique(groups, return_inverse=True)[1]
         self.sizes = np.bincount(self.groups)
         self.count = len(self.sizes)
-        if not 1 < self.count < self.scans or self.rank >= self.scans:
-            raise DesignError(
-                f"A mixed model needs several subjects, repeated scans, and more scans than "
-                f"design columns; got {self.count} subjects, {self.scans} scans and {self.rank} "
-                "columns. Add scans, or simplify the formula."
-            )
-        self.has_slopes = slopes is not None
-        self._reduce(np.zeros(self.scans) if slopes is None else np.asarray(slopes, dtype=float))
-        between = self.project @ self.basis
-        self.between = between.reshape(2, self.count, self.rank)
-        self.within = self.basis - self.project.T @ between
+
+    @abstractmethod
+    def estimate(self, residuals: Floats, rank: int) -> Optimum:
+        """Fit (n, m) values of about unit length, with the basis's first `rank` columns."""
+
+    @abstractmethod
+    def scores(self, ratios: Floats) -> Scores:
+        """Each unit's share of the estimates, at these variances."""
+
+    @abstractmethod
+    def covariance(self, ratios: Floats) -> Floats:
+        """(m, n_random, n_random) the ratios in the units of the random terms' covariates."""
+
+    @abstractmethod
+    def total_variance(self, ratios: Floats) -> Floats:
+        """(m,) a scan's mean variance about the fixed effects, over the error variance."""
 
     def _rotate(self, matrix: Floats, contrast: Floats) -> None:
         lengths = np.linalg.norm(matrix, axis=0)
@@ -93,23 +126,6 @@ class Layout:
         self.basis = left @ rotation
         self.log_determinant = 2 * float(np.log(singular).sum() + np.log(lengths).sum())
         self.to_coefficients = (right.T / singular) @ rotation / lengths[:, None]
-
-    def _reduce(self, slopes: Floats) -> None:
-        centre, spread = slopes.mean(), slopes.std() or 1.0
-        self.to_slopes = np.array([[1, -centre / spread], [0, 1 / spread]])
-        time = (slopes - centre) / spread
-        means = np.bincount(self.groups, time) / self.sizes
-        time = time - means[self.groups]
-        spans = np.sqrt(np.bincount(self.groups, time**2))
-        spans[spans < 1e-7] = 0  # one visit, or several at one time
-        self.spare = self.scans - self.count - np.count_nonzero(spans)
-        roots = np.sqrt(self.sizes)
-        self.triangles = np.array([roots, roots * means, spans])
-        directions = [1 / roots[self.groups], time / np.where(spans, spans, np.inf)[self.groups]]
-        places = np.r_[self.groups, self.groups + self.count], np.tile(np.arange(self.scans), 2)
-        self.project = sparse.csr_array(
-            (np.concatenate(directions), places), shape=(2 * self.count, self.scans)
-        )
 
     def points(self, values: Floats) -> Points:
         """Take the least-squares fit out of (n, m) values, which changes no REML estimate."""
@@ -138,8 +154,7 @@ class Layout:
         return [slice(start, start + step) for start in range(0, values.shape[1], step)]
 
 
-def _check(matrix: Floats, contrast: Floats, groups: Ints, slopes: Floats | None) -> None:
-    per_scan = [groups] if slopes is None else [groups, slopes]
+def _check(matrix: Floats, contrast: Floats, per_scan: list[np.ndarray]) -> None:
     if (
         matrix.ndim != 2
         or contrast.shape[1:] != matrix.shape[1:]
