@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,7 +30,7 @@ class Corrected:
         (n_points,) per field, corrected over all fields. Cluster corrections give each point its
         cluster's p, and 1 outside clusters. Untested points are NaN.
     p_within_scale
-        The same, as if each field were the only one. Picking the best of these is not a valid test.
+        The same, as if each scale were the only one. Picking the best of these is not a valid test.
     method
         A sentence that says what was done.
     warnings
@@ -47,11 +47,12 @@ class Corrected:
 
 
 def apply(fields: Sequence[Field], domain: Domain, settings: Settings) -> Corrected:
-    """Correct fields that were all analysed with these settings."""
+    """Correct fields that were all analysed with these settings, and "widths" to a scale."""
     correction = CORRECTIONS[settings["correction"]]
     adjust = _by_permutation if correction.resampled else correction
-    joint = adjust(fields, settings)
-    within = joint if len(fields) == 1 else [adjust([field], settings)[0] for field in fields]
+    joint, widths = adjust(fields, settings), settings["widths"]
+    scales = [fields[first : first + widths] for first in range(0, len(fields), widths)]
+    within = joint if len(scales) == 1 else [p for each in scales for p in adjust(each, settings)]
     method, warnings, details = _ACCOUNTS[correction.family](fields, domain, settings)
     warnings = [*filter(None, [correction.warning]), *warnings]
     if (df := fields[0].notes["tail_df"]) and correction.corrects and not correction.resampled:
@@ -81,20 +82,36 @@ def apply(fields: Sequence[Field], domain: Domain, settings: Settings) -> Correc
 
 
 def _by_permutation(fields: Sequence[Field], settings: Settings) -> list[Floats]:
-    nulls = [_present(field.null) for field in fields]
-    if len({len(null) for null in nulls}) > 1:
-        raise InputError("The scales have different relabellings; analyse all with one model.")
-    largest = [np.max(nulls, axis=0)]
-    if fields[0].wild_null is not None:
-        largest.append(np.max([_present(field.wild_null) for field in fields], axis=0))
+    units, nulls = joint_nulls(fields, settings["widths"])
     return [
-        np.max([permutation_p(_present(field.evidence), null) for null in largest], axis=0)
-        for field in fields
+        np.max([permutation_p(_present(field.evidence) / unit, null) for null in nulls], axis=0)
+        for field, unit in zip(fields, units, strict=True)
     ]
 
 
-def by_peak_theory(fields: Sequence[Field], settings: Settings) -> list[Floats]:
-    """Bonferroni over scales and tails, of each scale's own chance of an equally rare peak."""
+def joint_nulls(fields: Sequence[Field], widths: int) -> tuple[Floats, list[Floats]]:
+    """Each field's unit of evidence, and in those units the largest over all fields in each draw.
+
+    Rough maps have higher peaks by chance, and smooth ones larger clusters. So that no width takes
+    the whole error rate, the unit of each is its own critical value. That is found with the
+    observed labelling among the others, which keeps the test exact.
+    """
+    if len({len(_present(field.null)) for field in fields}) > 1:
+        raise InputError("The scales have different relabellings; analyse all with one model.")
+    nulls = [np.array([field.null for field in fields])]
+    if fields[0].wild_null is not None:
+        nulls.append(np.array([field.wild_null for field in fields]))
+    units = np.ones(len(fields))
+    for width in range(widths if widths > 1 else 0):
+        observed = max(np.nanmax(_present(f.evidence), initial=0) for f in fields[width::widths])
+        largest = np.r_[observed, nulls[0][width::widths].max(axis=0)]
+        least = largest[largest > 0].min() if largest.any() else 1  # most draws may have no cluster
+        units[width::widths] = max(np.quantile(largest, 0.95), least)
+    return units, [(null / units[:, None]).max(axis=0) for null in nulls]
+
+
+def peak_chance(fields: Sequence[Field], settings: Settings) -> Callable[[Floats], Floats]:
+    """Bonferroni over fields and tails, of each one's own chance of a peak with so small a p."""
     theories = [_theory(field) for field in fields if field.n_tested]
     tails = count_tails(fields[0].kind, settings["tail"])
 
@@ -104,6 +121,11 @@ def by_peak_theory(fields: Sequence[Field], settings: Settings) -> list[Floats]:
             total += tails * theory.peak_p(p / tails)
         return np.minimum(total, 1)
 
+    return chance
+
+
+def by_peak_theory(fields: Sequence[Field], settings: Settings) -> list[Floats]:
+    chance = peak_chance(fields, settings)
     # Nearly all points get 1, so find where that begins, and work out only the others.
     levels = 0.5 ** np.arange(24)
     cutoff = levels[chance(levels) == 1].min(initial=1)
@@ -181,8 +203,11 @@ Account = tuple[str, list[str], dict[str, Any]]  # method, warnings, details
 
 def _scope(fields: Sequence[Field], domain: Domain, settings: Settings) -> str:
     points = max(field.n_tested for field in fields)
-    scales = sum(field.n_tested > 0 for field in fields)
+    widths = settings["widths"]
+    scales = sum(field.n_tested > 0 for field in fields[::widths])
     text = f"{points:,} {'vertices' if domain.dimension == 2 else 'voxels'}"
+    if widths > 1:
+        text += f"{',' if scales > 1 else ' and'} {widths} widths of smoothing"
     if scales > 1:
         text += f" and {scales} scales"
     if fields[0].kind == "F":
@@ -218,6 +243,11 @@ def _explain_permutation(fields: Sequence[Field], domain: Domain, settings: Sett
         f"Family-wise error was controlled over {_scope(fields, domain, settings)} by the largest "
         f"{_method(fields, domain, settings)} in {drawn}."
     )
+    if "floor" in notes:
+        method += (
+            f" In t, {settings['variance_floor']:g} of the map's median variance was added to each "
+            "point's."
+        )
     # In a full list a two-sided test may meet its own mirror image, which doubles the smallest p.
     strongest = max(np.nanmax(_present(field.evidence), initial=0) for field in fields)
     ties = np.count_nonzero(np.isclose(null, strongest, rtol=1e-3)) if strongest > 0 else 0
@@ -249,7 +279,7 @@ def _explain_theory(fields: Sequence[Field], domain: Domain, settings: Settings)
     if widths:
         counts = [_present(field.resels)[-1] for field in tested]
         method += f", with {_span(counts)} resels (FWHM {_span(widths)} mm, {source})"
-    method += "; the scales' chances were added." if len(tested) > 1 else "."
+    method += "; the maps' chances were added." if len(tested) > 1 else "."
     warnings = []
     if "fwhm" in settings:
         warnings.append(

@@ -66,6 +66,9 @@ class Inference:
         the map passes the check of variances. None is "equal" without that check.
     coverage
         The least share of the scans that must have a value at a point for it to be tested.
+    variance_floor
+        This share of the map's median variance is added to each point's, so that no point stands
+        out for its low variance alone. It applies where a linear model's t is resampled.
     """
 
     correction: str = "permutation"
@@ -78,6 +81,7 @@ class Inference:
     fwhm: float | None = None
     variance: str | None = None
     coverage: float = COVERAGE
+    variance_floor: float = 0.0
 
     def __post_init__(self) -> None:
         check_tail(self.tail)
@@ -96,6 +100,10 @@ class Inference:
             self._refuse("variance", f"one of {', '.join(map(repr, VARIANCES))}")
         if isinstance(self.coverage, bool) or not _between(self.coverage, 0.5 - 1e-12, 1 + 1e-12):
             self._refuse("coverage", "a share of the scans from 0.5 to 1")
+        if not _between(self.variance_floor, -1e-12, 1 + 1e-12):
+            self._refuse(
+                "variance_floor", "a share of the median variance from 0 to 1, such as 0.25"
+            )
         if self.blocks is not None:
             blocks = np.array(self.blocks)
             if blocks.ndim != 1 or blocks.dtype.kind not in "iub":
@@ -135,6 +143,8 @@ class Inference:
             chosen["variance"] = self.variance
         if self.coverage != COVERAGE:
             chosen["coverage"] = float(self.coverage)
+        if self.variance_floor and self.method.resampled:
+            chosen["variance_floor"] = float(self.variance_floor)
         return chosen
 
 
@@ -244,7 +254,16 @@ def _with_null(
     domain: Domain,
     inference: Inference,
 ) -> Field:
-    tail, stat = inference.tail, field.stat
+    tail, stat, floor, shrink = inference.tail, field.stat, 0.0, 1.0
+    if inference.variance_floor and resampler.takes_floor and field.n_tested:
+        # The variance without the tested term, which no relabelling changes.
+        variances = field.se**2 * (field.df + stat**2) / (field.df + 1)
+        floor = inference.variance_floor * float(np.nanmedian(variances))
+        stat, shrink = (
+            field.effect / np.sqrt(field.se**2 + floor),
+            (1 + inference.variance_floor) ** -0.5,
+        )
+        field = replace(field, stat=stat / shrink, notes=field.notes | {"floor": floor})
     gaps = field.n is not None and np.ndim(field.df) > 0
     if gaps and not model.df_varies:
         stat = on_common_df(stat, field.df, model)
@@ -252,12 +271,13 @@ def _with_null(
     def run(resampler: Resampler) -> tuple[Floats, Floats]:
         if not field.n_tested:
             return stat, np.zeros(resampler.relabellings.count)
+        resampler.floor = floor
         resampler = Filling(model, resampler, inference.plan) if gaps else resampler
         test = PermutationTest(resampler, stream, stat, tail)
         if inference.method.function is None:
             return test.peaks()
         threshold = resampler.threshold(inference.cluster_threshold / count_tails(field.kind, tail))
-        return test.maps(*inference.method(domain, tail, threshold))
+        return test.maps(*inference.method(domain, tail, shrink * threshold))
 
     def described(resampler: Resampler) -> dict[str, Any]:
         return {
@@ -298,8 +318,13 @@ def _with_resels(
     return replace(field, resels=resels, evidence=evidence, notes=notes)
 
 
-def correct(fields: Sequence[Field], domain: Domain, inference: Inference) -> Corrected:
-    """Correct for the search over all points, both tails if two-sided, and all the fields."""
+def correct(
+    fields: Sequence[Field], domain: Domain, inference: Inference, widths: int = 1
+) -> Corrected:
+    """Correct for the search over all points, both tails if two-sided, and all the fields.
+
+    Each scale has `widths` fields in a row, one for each width of smoothing.
+    """
     if not fields:
         raise InputError("There are no maps to correct; give at least one scale.")
     for field in fields:
@@ -314,4 +339,4 @@ def correct(fields: Sequence[Field], domain: Domain, inference: Inference) -> Co
             "Some of the scales passed the check of variances and others failed it. Analyse all "
             "with variance='equal', and if their joint `verdict` fails, all with 'unequal'."
         )
-    return apply(fields, domain, inference.settings())
+    return apply(fields, domain, inference.settings() | {"widths": widths})

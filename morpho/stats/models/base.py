@@ -128,6 +128,8 @@ class Resampler(ABC):
     """A model's statistic under relabelling, as a *height*: t, z or the square root of F."""
 
     procedure = "Freedman–Lane"
+    takes_floor = False  # whether a t's heights heed `floor`
+    floor = 0.0  # added to each squared standard error, in the effect's units
 
     def __init__(self, model: Model, relabellings: Relabellings) -> None:
         self.relabellings = relabellings

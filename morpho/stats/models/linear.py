@@ -17,7 +17,6 @@ from morpho.stats.models.base import (
     height_of,
     residuals_of,
     squares,
-    unit_residuals,
 )
 from morpho.stats.models.partition import Partition
 from morpho.stats.models.robust import RobustModel
@@ -82,11 +81,14 @@ class _FreedmanLane(Resampler):
         self._weights = model.partition.weights(self.relabellings).astype(np.float32)
         self._rank = model.df_numerator
         self._df_ratio = model.df / model.df_numerator
+        self._scale, self.takes_floor = model.partition.scale, model.kind == "t"
 
     def prepare(self, measures: Sequence[Floats]) -> tuple[Floats, int]:
         from morpho.stats.models.block import tiled
 
-        return tiled(unit_residuals(measures[0], self._nuisance)), measures[0].shape[1]
+        residuals = residuals_of(measures[0], self._nuisance)
+        residuals /= np.sqrt(squares(residuals) + self.floor * self._df_ratio / self._scale**2)
+        return tiled(residuals), measures[0].shape[1]
 
     def draw(self, batch: int) -> Floats:
         return np.ascontiguousarray(self.relabellings.apply(self._weights, batch).swapaxes(0, 1))

@@ -52,8 +52,11 @@ class NullDraws:
 
     def sources(self, measures: Sequence[Floats]) -> list[Floats]:
         """What is relabelled: (n, m) residuals of each measure, orthonormal at each point."""
-        scaled = (values / self.scales[:, None] for values in measures)
-        return whiten([self._factors[:, None] * residuals_of(v, self._basis) for v in scaled])[0]
+        return whiten([self.residuals(values) for values in measures])[0]
+
+    def residuals(self, values: Floats) -> Floats:
+        """One measure's `sources`, before they are scaled to length 1."""
+        return self._factors[:, None] * residuals_of(values / self.scales[:, None], self._basis)
 
     def moves(self, batch: int) -> tuple[Ints, Floats]:
         """(batch, n) places that the sources move to, and the factors that they get there."""
@@ -84,6 +87,7 @@ class RobustModel(Model):
         self.basis, self.n_scans, self.kind = plain.basis, plain.n_scans, plain.kind
         self.n_measures, self.directions = plain.n_measures, plain.directions
         self.df_numerator, self.rank = plain.df_numerator, partition.tested.shape[1]
+        self.scale = partition.scale
         factors = inflation(self.basis)
         if np.abs(partition.tested[factors == 0]).max(initial=0) > 1e-6:
             raise DesignError(
@@ -152,8 +156,11 @@ class RobustResampler(Resampler):
 class _RobustT(RobustResampler):
     """Relabels the columns of the variance's quadratic form, so that no residuals are needed."""
 
+    takes_floor = True
+
     def __init__(self, model: RobustModel, draws: NullDraws) -> None:
         super().__init__(model, draws)
+        self._scale = model.scale
         weights, columns, self._lowering = variance_form(model.basis)
         columns = np.column_stack([model.basis[:, 0], columns]) * draws.scales[:, None]
         self._columns = columns.astype(np.float32)
@@ -165,6 +172,9 @@ class _RobustT(RobustResampler):
         values = self._draws.sources(measures)[0]
         # No sign changes the weighted sum of squares, so under flips it is added up once.
         squared = self._weights.T @ values**2 if self._draws.flips else values**2
+        if self.floor:
+            floors = self.floor / self._scale**2 / squares(self._draws.residuals(measures[0]))
+            squared += floors if self._draws.flips else floors / self._weights.sum()
         return tiled(values), tiled(squared), values.shape[1]
 
     def draw(self, batch: int) -> tuple[Floats, Floats]:
