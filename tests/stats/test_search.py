@@ -83,11 +83,11 @@ def test_search_keeps_its_error_rate_and_shares_it_between_widths():
             p.min() <= 0.1
             for p in searched(noise(s), Inference(permutations=99, seed=s))[1].p_corrected
         ]
-        for s in range(200)
+        for s in range(400)
     ]
-    low, high = stats.binom.interval(0.99, 200, 0.1)
+    low, high = stats.binom.interval(0.99, 400, 0.1)
     assert low <= np.any(found, axis=1).sum() <= high
-    assert np.sum(found, axis=0).min() >= 5
+    assert np.sum(found, axis=0).min() >= 10
 
 
 @pytest.mark.parametrize("correction", ["permutation", "rft", "fdr"])
