@@ -6,15 +6,23 @@ that a draw that ties with the observed statistic always counts.
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
 from numba import njit
 
 from morpho.arrays import Floats, Ints
-from morpho.stats.models.block import ROWS, WIDTH, raise_maxima, rematched, store, weighted
+from morpho.stats.models.block import (
+    absolute,
+    maximum,
+    raise_maxima,
+    rematched,
+    sqrt,
+    store,
+    weighted,
+)
 from morpho.stats.models.kernels import eliminate
+from morpho.stats.models.tiles import ROWS, WIDTH
 
 _LEAST = np.float32(1e-20)
 _STRIP = 128  # points that are refitted together, so that their residuals stay in the cache
@@ -25,7 +33,7 @@ def _added(total: Any, tiles: Floats, tile: int, columns: Floats, first: int, sp
     """A block plus the squared products with the columns ``span[0]:span[1]``, times ``span[2]``."""
     for column in range(span[0], span[1]):
         product = weighted(tiles, tile, columns, first, column)
-        total = total + product * product * span[2]
+        total = total + product * product * np.float32(span[2])
     return total
 
 
@@ -42,11 +50,11 @@ def sandwich_heights(
     lower, higher = (1, 1 + lowering, -1), (1 + lowering, columns.shape[1], 1)
     for tile in range(len(tiles)):
         for first in range(0, len(columns), ROWS):
-            variance = weighted(squared, tile, weights, first, 0) * (1 - slack)
+            variance = weighted(squared, tile, weights, first, 0) * np.float32(1 - slack)
             variance = _added(variance, tiles, tile, columns, first, lower)
             variance = _added(variance, tiles, tile, columns, first, higher)
             estimate = weighted(tiles, tile, columns, first, 0)
-            store(estimate / math.sqrt(max(variance, _LEAST)), heights, first, tile)
+            store(estimate / sqrt(maximum(variance, _LEAST)), heights, first, tile)
     return heights.reshape(len(columns), -1)
 
 
@@ -69,18 +77,18 @@ def sandwich_maxima(
     lower, higher = (1, 1 + lowering, -1), (1 + lowering, columns.shape[1], 1)
     for tile in range(len(tiles)):
         for first in range(0, len(columns), ROWS):
-            variance = weighted(squared, tile, weights, first, 0) * (1 - slack)
+            variance = weighted(squared, tile, weights, first, 0) * np.float32(1 - slack)
             variance = _added(variance, tiles, tile, columns, first, lower)
             estimate = weighted(tiles, tile, columns, first, 0)
-            estimate = estimate * (estimate if direction == 0 else abs(estimate) * direction)
-            raise_maxima(estimate / max(variance, _LEAST), bounds, first)
+            estimate = estimate * (estimate if direction == 0 else absolute(estimate) * direction)
+            raise_maxima(estimate / maximum(variance, _LEAST), bounds, first)
             passed = False
             for row in range(first, min(first + ROWS, len(columns))):
                 passed |= bounds[row] > maxima[row]
                 bounds[row] = 0
             if passed:
                 variance = _added(variance, tiles, tile, columns, first, higher)
-                raise_maxima(estimate / max(variance, _LEAST), maxima, first)
+                raise_maxima(estimate / maximum(variance, _LEAST), maxima, first)
     return maxima
 
 
