@@ -11,7 +11,7 @@ from scipy.ndimage import binary_dilation, uniform_filter
 
 from morpho.arrays import Bools, Floats, Ints
 from morpho.errors import require_choice
-from morpho.mesh.basics import face_vectors
+from morpho.mesh.curvature import vertex_normals
 from morpho.plotting.style import SEQUENTIAL
 
 # By view, the direction from the mesh to the eye and the direction that is up, in RAS.
@@ -35,13 +35,6 @@ def camera(view: str, part: str) -> Floats:
         view = "right" if (view == "lateral") == (part == "right") else "left"
     eye, up = np.array(_CAMERAS[view], dtype=float)
     return np.array([np.cross(up, eye), up, eye])
-
-
-def vertex_normals(vertices: Floats, faces: Ints) -> Floats:
-    """(n, 3) unit normals; zero at a vertex without area."""
-    vectors = np.repeat(face_vectors(vertices, faces).T, 3, axis=1)
-    sums = np.array([np.bincount(faces.ravel(), each, len(vertices)) for each in vectors])
-    return (sums / np.maximum(np.linalg.norm(sums, axis=0), 1e-30)).T
 
 
 def render(
@@ -91,7 +84,7 @@ def render(
 
     drawn = np.zeros(len(vertices), bool) if values is None else np.isfinite(values)
     drawn = drawn if shown is None else drawn & shown
-    normals = vertex_normals(vertices, faces) if normals is None else normals
+    normals = np.nan_to_num(vertex_normals(vertices, faces)) if normals is None else normals
     layers = np.empty((len(vertices), 5))
     layers[:, 0] = 0.42 + 0.62 * np.abs(normals @ (_LIGHT @ axes))
     layers[:, 1] = BASE if grey is None else grey

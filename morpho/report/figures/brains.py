@@ -14,8 +14,9 @@ from morpho.arrays import Floats, Ints
 from morpho.common_space.support import middle
 from morpho.errors import InputError, require_choice
 from morpho.mesh.basics import adjacency, vertex_areas
+from morpho.mesh.curvature import vertex_normals
 from morpho.plotting.colours import Paint
-from morpho.plotting.render import BASE, VIEWS, camera, render, vertex_normals
+from morpho.plotting.render import BASE, VIEWS, camera, render
 from morpho.plotting.style import show_image
 from morpho.schema.spaces import SphereMesh
 
@@ -36,7 +37,7 @@ class Shape:
 
     @cached_property
     def normals(self) -> Floats:
-        return vertex_normals(self.vertices, self.faces)
+        return np.nan_to_num(vertex_normals(self.vertices, self.faces))
 
     @cached_property
     def extent(self) -> Floats:
@@ -144,7 +145,7 @@ def _inflated(vertex_bytes: bytes, face_bytes: bytes) -> Shape:
     smooth = folded
     for _ in range(steps):
         smooth = step @ smooth
-    height = np.einsum("ij,ij->i", folded - smooth, vertex_normals(smooth, faces))
+    height = np.einsum("ij,ij->i", folded - smooth, np.nan_to_num(vertex_normals(smooth, faces)))
     height -= np.average(height, weights=vertex_areas(smooth, faces))
     gyral = 0.5 + 0.5 * np.tanh(4 * height / height.std()) if steps else np.ones(len(folded))
     return Shape(smooth, faces, _SULCUS + (BASE + 0.04 - _SULCUS) * gyral)
