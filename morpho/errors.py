@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_COMMAND_LINE = ContextVar("command_line", default=False)
+AT_COMMAND_LINE = ContextVar("command_line", default=False)
 
 
 class MorphoError(Exception):
@@ -98,14 +98,14 @@ def command(name: str, arguments: str = "") -> str:
 
 def spelled(in_python: str, at_command_line: str) -> str:
     """A remedy in the words of the interface that is in use."""
-    return at_command_line if _COMMAND_LINE.get() else in_python
+    return at_command_line if AT_COMMAND_LINE.get() else in_python
 
 
 @contextmanager
 def command_line(in_use: bool = True) -> Iterator[None]:
     """Within this, remedies name flags and commands."""
-    token = _COMMAND_LINE.set(in_use)
+    token = AT_COMMAND_LINE.set(in_use)
     try:
         yield
     finally:
-        _COMMAND_LINE.reset(token)
+        AT_COMMAND_LINE.reset(token)

@@ -16,7 +16,7 @@ from morpho.arrays import Bools, Floats, Ints
 from morpho.atlas import Atlas
 from morpho.cohort_data.queries import LEVEL
 from morpho.common_space.support import middle
-from morpho.errors import InputError, NotFoundError, listing, unknown
+from morpho.errors import InputError, NotFoundError, command, listing, spelled, unknown
 from morpho.result_data import sentences
 from morpho.result_data.composite import AnyResult, ComparisonData, CorrelationData, read_result
 from morpho.result_data.maps import MapData
@@ -489,7 +489,8 @@ def open_result(archive: Archive, result_id: str) -> Result | Comparison | Corre
     archive.refresh()
     entries = [e for e in archive.entries("result") if e.key.startswith(str(result_id))]
     if not entries:
-        raise NotFoundError(f"There is no result {result_id!r}; cohort.results() lists the ids.")
+        lister = spelled("cohort.results()", command("query"))
+        raise NotFoundError(f"There is no result {result_id!r}; {lister} lists the ids.")
     if len(entries) > 1:
         raise InputError(
             f"{result_id!r} starts the ids {listing(e.key for e in entries)}; give one."

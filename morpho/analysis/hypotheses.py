@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from morpho.arrays import Floats
-from morpho.errors import DesignError, listing
+from morpho.errors import DesignError, listing, option, spelled
 from morpho.measures.base import Measure
 from morpho.measures.joint import Joint
 from morpho.schema.results import HOTELLING
@@ -101,7 +101,8 @@ def contrast_test(definition: Definition, measure: Measure, table: pd.DataFrame)
     """The study's own contrast."""
     if definition.contrast is None:
         raise DesignError(
-            "The study has no contrast. Give one, such as contrast='group: autism - control'."
+            "The study has no contrast. Give one, such as "
+            f"{option('contrast', 'group: autism - control')}."
         )
     design = build_design(table, definition.formula)
     require_independent(design, table, definition.formula)
@@ -113,7 +114,7 @@ def contrast_test(definition: Definition, measure: Measure, table: pd.DataFrame)
         if design.groups is not None:
             raise DesignError(
                 f"Hotelling's test of {measure.label} takes no random term. Test one visit, or "
-                "each subject's morpho.Change of it with a formula of fixed terms."
+                "each subject's change in it, as in 'rate:thickness', with fixed terms alone."
             )
         model, family = HotellingModel(design.matrix, contrast.matrix), HOTELLING
         claims = (f"{measure.label} depends on the contrast '{contrast.text}', in any direction",)
@@ -152,7 +153,7 @@ def _between_subjects(
         raise DesignError(
             f"A correlation takes subjects as independent, but {definition.formula!r} says that "
             f"those of one {group.text} are not. Take the random term out, and give "
-            f"blocks={group.text!r}, whole_blocks=True."
+            f"{option('blocks', group.text)}, {option('whole_blocks', True)}."
         )
     given = list(dict.fromkeys(name for factor in design.factors for name in factor.variables))
     described: dict[str, Any] = {"averaged": not table["subject"].is_unique}
@@ -226,8 +227,9 @@ def correlation_difference(
     column = between.partition(":")[0].strip().strip("`")
     if (table.groupby("subject")[column].nunique() > 1).any() or table[column].nunique() != 2:
         raise DesignError(
-            f"between={between!r} needs two groups of subjects, and {column} has the values "
-            f"{listing(table[column].unique())}. Choose two with cohort.select."
+            f"{option('between', between)} needs two groups of subjects, and {column} has the "
+            f"values {listing(table[column].unique())}. Choose two with "
+            f"{spelled('cohort.select', '--select')}."
         )
     design, nuisance, table, described = _between_subjects(definition, table)
     term = f"`{column}`" if not pd.api.types.is_numeric_dtype(table[column]) else f"C(`{column}`)"

@@ -14,7 +14,7 @@ from morpho.analysis.matrices import fill_stages, matrices
 from morpho.analysis.run import Run
 from morpho.analysis.settings import inference_of
 from morpho.common_space.support import equal_area_sphere
-from morpho.errors import DesignError
+from morpho.errors import DesignError, option
 from morpho.harmonics.kernel import kernel_fwhm
 from morpho.measures.base import Measure
 from morpho.measures.change import by_subject, subject_means
@@ -153,8 +153,8 @@ def _kernel_width(run: Run, measure: Measure) -> float:
         series = float(radius * kernel_fwhm(frame.bandwidth, frame.degree))
     if not (width := measure._smoothing(series)):
         raise DesignError(
-            "smoothness='kernel' needs a measure that morpho smoothed. Give the width in mm, or "
-            "use 'residuals'."
+            f"{option('smoothness', 'kernel')} needs a measure that morpho smoothed. Give the "
+            "width in mm, or use 'residuals'."
         )
     return width
 

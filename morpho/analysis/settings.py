@@ -40,7 +40,9 @@ def checked_definition(archive: Archive, given: Definition) -> Definition:
         if each.metadata["choices"]:
             require_choice(name, getattr(given, name), each.metadata["choices"])
     if not isinstance(given.blocks, str | None) or (given.whole_blocks and not given.blocks):
-        raise InputError("Give blocks as the name of a column, such as blocks='site'.")
+        raise InputError(
+            f"Give blocks as the name of a column, such as {option('blocks', 'site')}."
+        )
     parts = [given.parts] if isinstance(given.parts, str) else list(given.parts or ())
     for part in parts:
         require_choice("part", part, PARTS)

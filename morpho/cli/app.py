@@ -14,7 +14,7 @@ from importlib import import_module
 
 import morpho
 from morpho.cli.output import complain, warnings_once
-from morpho.errors import InputError, MorphoError
+from morpho.errors import InputError, MorphoError, command_line
 
 REFUSED, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
 
@@ -70,7 +70,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             chosen = stream.isatty() or "PYTHONIOENCODING" in os.environ
             stream.reconfigure(encoding=None if chosen else "utf-8", errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), command_line():
             warnings_once()
             code = _run(tokens)
         sys.stdout.flush()

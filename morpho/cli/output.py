@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TextIO
 
-from morpho.cli.spelling import in_commands
 from morpho.errors import MorphoWarning
 
 SHORT_ID = 8  # characters of a result's id in tables
@@ -68,7 +67,7 @@ def working(description: str) -> Iterator[None]:
 
 
 def complain(kind: str, message: str) -> None:
-    say(f"{kind}: {in_commands(message)}", sys.stderr)
+    say(f"{kind}: {message}", sys.stderr)
 
 
 def printable(text: str) -> str:

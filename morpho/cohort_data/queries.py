@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from morpho.cohort_data.sample import MAPS, SURFACES, Request, Sample, gather
-from morpho.errors import InputError, MorphoError, listing
+from morpho.errors import InputError, MorphoError, listing, option, spelled
 from morpho.schema.connection import Archive, uncollected
 from morpho.schema.keys import METHOD_VERSION, digest
 from morpho.schema.ledger import Ledger, label
@@ -47,7 +47,7 @@ class Filter:
 
     def __post_init__(self) -> None:
         if self.max_p is not None and not (isinstance(self.max_p, Real) and 0 <= self.max_p <= 1):
-            raise InputError(f"max_p is {self.max_p!r}; give a p-value from 0 to 1.")
+            raise InputError(f"{option('max_p')} is {self.max_p!r}; give a p-value from 0 to 1.")
         if self.stale not in (None, True, False):
             raise InputError(f"stale is {self.stale!r}; give True, False, or None for both.")
         if self.near is not None:
@@ -56,7 +56,8 @@ class Filter:
                 not all(isinstance(n, Real) and math.isfinite(n) for n in numbers)
                 or self.radius <= 0
             ):
-                raise InputError("Give near=(x, y, z) and a positive radius, in mm.")
+                near = spelled("near=(x, y, z)", "--near X Y Z")
+                raise InputError(f"Give {near} and a positive radius, in mm.")
 
     def entries(self, archive: Archive) -> list[Entry]:
         archive.refresh()

@@ -14,7 +14,7 @@ from typing import Any
 import pandas as pd
 
 from morpho.cohort_data.table import selected, warn_of_time
-from morpho.errors import DesignError, StoreError, unknown
+from morpho.errors import DesignError, StoreError, command, unknown
 from morpho.schema.ledger import Ledger, Row, ScanId
 from morpho.schema.rosters import Columns, to_columns
 
@@ -108,7 +108,7 @@ def missing_column(ledger: Ledger, name: str, columns: list[str]) -> str:
     if name == "years":
         if problem := ledger.derived.get("time problem"):
             message += f" {problem}"
-        message += " Name the column that holds time with cohort.set_time(column)."
+        message += f" Name the column that holds time with {command('set_time', 'column')}."
     return message
 
 
@@ -172,7 +172,7 @@ def _keep_changes(
         if not pd.api.types.is_numeric_dtype(table[request.time]):
             raise DesignError(
                 f"The column {request.time!r} holds text, so change cannot be measured against "
-                "it. For dates, use cohort.set_time(column) and measure against 'years'."
+                f"it. For dates, use {command('set_time', 'column')} and measure against 'years'."
             )
         when = table[request.time].tolist()
     usable = [i for i in range(len(rows)) if i not in reasons]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from morpho.common_space.template import entry_of
-from morpho.errors import InputError
+from morpho.errors import InputError, option
 from morpho.harmonics.degree import select_degree
 from morpho.runtime.threads import thread_map
 from morpho.schema.connection import Archive
@@ -26,8 +26,9 @@ def common_degree(
     if not isinstance(degree, str):
         if degree > highest:
             raise InputError(
-                f"degree is {degree}, but {label(*coarsest.id)} is stored to degree {highest}, "
-                "the most that its mesh or max_degree allowed. Use that or less, or 'auto'."
+                f"{option('degree')} is {degree}, but {label(*coarsest.id)} is stored to degree "
+                f"{highest}, the most that its mesh or {option('max_degree')} allowed. Use that or "
+                "less, or 'auto'."
             )
         return degree
     key = digest(

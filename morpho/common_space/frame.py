@@ -17,7 +17,13 @@ from morpho.cohort_data.spheres import FSAVERAGE5, sphere_mesh, spheres_by_part
 from morpho.common_space.degree import common_degree
 from morpho.common_space.support import Support
 from morpho.common_space.template import Template, entry_of, load_template, template_of
-from morpho.errors import InputError, MorphoWarning, listing, require_choice
+from morpho.errors import (
+    InputError,
+    MorphoWarning,
+    listing,
+    option,
+    require_choice,
+)
 from morpho.harmonics.alignment import moved
 from morpho.harmonics.kernel import weighted
 from morpho.harmonics.synthesis import synthesize
@@ -41,7 +47,7 @@ def space_caution(rows: Sequence[Row], space: str) -> str | None:
     return (
         f"{listing(odd, 5)} {'has' if len(odd) == 1 else 'have'} no affine to {usual}, so all "
         f"scans were aligned by Procrustes, and coordinates are not in {usual}. Add the affines, "
-        "exclude those scans, or ask for space='procrustes'."
+        f"exclude those scans, or ask for {option('space', 'procrustes')}."
     )
 
 

@@ -21,7 +21,7 @@ from morpho.common_space.degree import own_degrees
 from morpho.common_space.frame import Frame
 from morpho.common_space.survey import FEWEST, robust_z
 from morpho.common_space.template import PROCRUSTES, entry_of
-from morpho.errors import MorphoWarning, listing
+from morpho.errors import MorphoWarning, command, listing
 from morpho.harmonics.alignment import radius_of
 from morpho.runtime.threads import thread_map
 from morpho.schema.derived import TemplateRecord
@@ -76,7 +76,7 @@ def warn_of_doubts(frame: Frame, rows: Sequence[Row], where: str = "among these"
     if found:
         flagged = listing([f"{name} ({'; '.join(why)})" for name, why in found.items()], 5)
         warnings.warn(
-            f"Flagged scans are {where}: {flagged}. Look at cohort.quality(), and exclude "
+            f"Flagged scans are {where}: {flagged}. Look at {command('quality')}, and exclude "
             "those that are faulty.",
             MorphoWarning,
             stacklevel=2,

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from morpho.arrays import Bools, Floats, Ints
-from morpho.errors import InputError
+from morpho.errors import InputError, command
 from morpho.mesh.basics import face_areas
 from morpho.schema.spaces import Space, SphereMesh
 from morpho.volume.grid import Grid
@@ -49,7 +49,7 @@ class Support:
         if not self.n_points:
             raise InputError(
                 "No point is left to test: the scans have no cortex, or no value, in common. "
-                "Check their masks with cohort.quality()."
+                f"Check their masks with {command('quality')}."
             )
 
     @property

@@ -11,7 +11,7 @@ import numpy as np
 
 from morpho.arrays import Bools, Floats
 from morpho.common_space.survey import survey
-from morpho.errors import InputError, listing
+from morpho.errors import InputError, listing, option
 from morpho.harmonics.alignment import best_affine, moved, procrustes_target
 from morpho.harmonics.basis import degree_of, degrees
 from morpho.harmonics.kernel import heat_weights
@@ -118,7 +118,7 @@ def _space_name(rows: Sequence[Row], space: str) -> str:
         odd = [label(*row.id) for row in rows if not usual or entry_of(row).space != usual]
         raise InputError(
             f"{listing(odd)} have no affine to {usual or 'a common space'}. Exclude them, or use "
-            "space='procrustes'."
+            f"{option('space', 'procrustes')}."
         )
     return PROCRUSTES
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from morpho.arrays import Floats
-from morpho.errors import InputError
+from morpho.errors import InputError, option
 from morpho.harmonics.kernel import heat_weights
 
 Kernel = ArrayLike | Callable[[Any], ArrayLike]
@@ -31,10 +31,12 @@ class View:
     def __post_init__(self) -> None:
         if not _is(self.bandwidth, Real) or not 0 <= self.bandwidth < np.inf:
             raise InputError(
-                f"bandwidth is {self.bandwidth!r}; give a number that is 0 or more, such as 1e-4."
+                f"{option('bandwidth')} is {self.bandwidth!r}; give 0 or more, such as 1e-4."
             )
         if not (self.degree is None or self.automatic or _is_whole(self.degree, 0)):
-            raise InputError(f"degree is {self.degree!r}; give 'auto' or a whole number from 0.")
+            raise InputError(
+                f"{option('degree')} is {self.degree!r}; give 'auto' or a whole number from 0."
+            )
         if not _is(self.alpha, Real) or not 0 < self.alpha < 1:
             raise InputError(f"alpha is {self.alpha!r}; give a level between 0 and 1, as 0.01.")
         if not _is_whole(self.patience, 1):

@@ -8,7 +8,7 @@ from morpho.arrays import Floats
 from morpho.cohort_data.sample import Sample
 from morpho.common_space.frame import Frame
 from morpho.common_space.support import Support
-from morpho.errors import InputError
+from morpho.errors import InputError, option
 from morpho.measures.base import Measure
 
 _LEAST_INSIDE = 0.8  # share of the cortex that must fall on tested voxels
@@ -61,6 +61,7 @@ def _between(source: str | None, given: object, target: str | None) -> Floats:
         return np.linalg.inv(MNI305_TO_MNI152)
     raise InputError(
         f"The surfaces lie in {source} space and the volumes in {target!r}, and no map between "
-        "the two is known. Give affine=, a 4 × 4 matrix from the first to the second, or "
-        "affine='MNI152' if the surfaces are in MNI305 and the volumes in MNI152."
+        f"the two is known. Give {option('affine', ...)}, a 4 × 4 matrix from the first to the "
+        f"second, or {option('affine', 'MNI152')} if the surfaces are in MNI305 and the volumes "
+        "in MNI152."
     )

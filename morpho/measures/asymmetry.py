@@ -11,7 +11,7 @@ from morpho.arrays import Floats
 from morpho.cohort_data.sample import Sample
 from morpho.common_space.frame import Frame
 from morpho.common_space.support import Support, middle
-from morpho.errors import InputError, require_choice
+from morpho.errors import InputError, option, require_choice
 from morpho.measures.change import Derived
 from morpho.measures.on_surface import SurfaceMeasure
 from morpho.measures.reader import Reader, smoothed
@@ -101,7 +101,7 @@ class Asymmetry(Derived):
         if not ours.anatomy:
             raise InputError(
                 "These maps came without anatomy, so their sides cannot be matched. Add them with "
-                "sphere='fsaverage5', or with Surfaces that have both vertices and a sphere."
+                f"{option('sphere', 'fsaverage5')}, or with Surfaces that have a sphere."
             )
         opposite = interpolation_matrix(theirs.points, theirs.faces, ours.points) @ middle(theirs)
         mirrored = mirror_correspondence(middle(ours), opposite, ours.faces, ours.points)

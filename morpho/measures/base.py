@@ -10,7 +10,7 @@ import numpy as np
 
 from morpho.cohort_data.sample import Request, Sample
 from morpho.common_space.frame import Frame
-from morpho.errors import InputError
+from morpho.errors import InputError, option
 from morpho.measures.reader import Reader
 from morpho.schema.ledger import Ledger
 
@@ -163,7 +163,7 @@ class Measure:
         elif isinstance(value, Real) and 0 < float(value) < np.inf:
             self._set(name, float(value))
         else:
-            raise InputError(f"{name} is {value!r}; give a positive length in mm.")
+            raise InputError(f"{option(name)} is {value!r}; give a positive length in mm.")
 
 
 def _as_data(value: Any) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 from morpho.arrays import Floats
 from morpho.cohort_data.sample import Request, Sample
 from morpho.common_space.frame import Frame
-from morpho.errors import InputError, joined, require_choice
+from morpho.errors import InputError, joined, option, require_choice
 from morpho.measures.base import Measure
 from morpho.measures.reader import Reader
 from morpho.measures.registry import as_measure
@@ -87,7 +87,8 @@ class Change(Derived):
             given = [self.visits] if isinstance(self.visits, str) else self.visits
             self._set("visits", tuple(dict.fromkeys(map(str, given))))
         if self.kind == "difference" and len(self.visits or ()) != 2:
-            raise InputError("A difference needs two visits, as visits=('ses-1', 'ses-2').")
+            example = option("visits", ("ses-1", "ses-2"))
+            raise InputError(f"A difference needs two visits, as {example}.")
         inner = [self.measure]
         while inner:
             if isinstance(each := inner.pop(), Change):

@@ -14,7 +14,7 @@ from morpho.cohort_data.sample import Sample
 from morpho.common_space.frame import Frame
 from morpho.common_space.support import Support
 from morpho.common_space.template import SCALES
-from morpho.errors import InputError, joined, require_choice
+from morpho.errors import InputError, joined, option, require_choice
 from morpho.measures.base import Measure
 from morpho.measures.reader import Reader, Stage
 from morpho.mesh.icosphere import icosphere
@@ -71,7 +71,7 @@ class Density(Measure):
             raise InputError(f"scales is {self.scales!r}; give numbers from 0 to 1.")
         self._set("scales", tuple(sorted({round(float(scale), 12) for scale in scales})))
         if self.voxel_size < 0.25:
-            raise InputError(f"voxel_size is {self.voxel_size}; give 0.25 mm or more.")
+            raise InputError(f"{option('voxel_size')} is {self.voxel_size}; give 0.25 mm or more.")
 
     @property
     def label(self) -> str:

@@ -14,7 +14,7 @@ from morpho.cohort_data.ingest.arrays import checked_affine
 from morpho.cohort_data.sample import Request, Sample
 from morpho.common_space.frame import Frame
 from morpho.common_space.support import Support
-from morpho.errors import InputError, require_choice, unknown
+from morpho.errors import InputError, option, require_choice, unknown
 from morpho.measures.base import Measure
 from morpho.measures.reader import Reader, smoothed
 from morpho.runtime.progress import track
@@ -150,7 +150,7 @@ class Maps(Measure):
         if walls:
             notes.append(
                 f"{walls:,} points of {self.maps} are 0 in over a tenth of the scans and were left "
-                "out as medial wall; Maps(..., zeros='data') keeps them."
+                f"out as medial wall; {option('zeros', 'data')} keeps them."
             )
         return masks, tuple(notes)
 

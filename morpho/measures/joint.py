@@ -12,7 +12,7 @@ from morpho.arrays import Floats
 from morpho.cohort_data.sample import Sample
 from morpho.common_space.frame import Frame
 from morpho.common_space.support import Support, middle
-from morpho.errors import InputError
+from morpho.errors import InputError, option
 from morpho.measures.alignment import to_volume_space
 from morpho.measures.base import Measure
 from morpho.measures.change import Derived
@@ -96,7 +96,9 @@ def _on_surface(measure: Measure) -> Measure:
     if not isinstance(measure, Density):
         return measure
     if len(measure.scales) > 1 and measure.scales != SCALES:
-        raise InputError("Density meets another measure at one scale; give scales=[that one].")
+        raise InputError(
+            f"Density meets another measure at one scale, such as {option('scales', [0.5])}."
+        )
     return SampledDensity(replace(measure, scales=measure.scales[:1]))
 
 

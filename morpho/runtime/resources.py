@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
-from morpho.errors import InputError
+from morpho.errors import InputError, option
 
 _DEFAULT_MEMORY = 2 * 10**9
 _SMALLEST_MEMORY = 10**6
@@ -33,7 +33,7 @@ class Resources:
     ) -> Resources:
         """Check the limits as a user gives them."""
         if workers is not None and (not isinstance(workers, Integral) or workers < 1):
-            raise InputError(f"workers is {workers!r}; give a whole number, 1 or more.")
+            raise InputError(f"{option('workers')} is {workers!r}; give a whole number, 1 or more.")
         if executor is not None and not hasattr(executor, "submit"):
             raise InputError(f"executor is {executor!r}; give a dask.distributed Client.")
         return cls(workers, None if memory is None else _bytes(memory), executor)
@@ -43,7 +43,9 @@ def _bytes(memory: int | str) -> int:
     match = re.fullmatch(r"(\d+\.?\d*)\s*([kmgt]i?)?b?", str(memory).strip().lower())
     size = int(float(match[1]) * _UNITS[match[2] or ""]) if match else 0
     if size < _SMALLEST_MEMORY:
-        raise InputError(f"memory is {memory!r}; give a size with its unit, such as '4GB'.")
+        raise InputError(
+            f"{option('memory')} is {memory!r}; give a size with its unit, such as '4GB'."
+        )
     return size
 
 

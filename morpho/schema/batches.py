@@ -11,7 +11,7 @@ from functools import partial
 from itertools import islice
 from typing import Any, Generic, TypeVar
 
-from morpho.errors import StoreError
+from morpho.errors import AT_COMMAND_LINE, StoreError, command_line
 from morpho.runtime import resources
 from morpho.runtime.progress import track
 from morpho.runtime.threads import running, thread_map
@@ -142,7 +142,7 @@ def _on_cluster(
 
     def submit() -> bool:
         if batch := list(islice(rest, size)):
-            task = partial(_task, archive, batch, resources.memory(), large)
+            task = partial(_task, archive, batch, resources.memory(), large, AT_COMMAND_LINE.get())
             future = client.submit(task, shared, pure=False)
             running_now.add(future)
             unfinished.add(future)
@@ -173,12 +173,16 @@ def _task(
     batch: list[T],
     memory: int,
     large: bool,
+    flags: bool,
     make: Callable[[T], tuple[list[Item], R]],
 ) -> list[_Made[R]]:
     from distributed import get_worker
 
     threads = get_worker().state.nthreads
-    with running(resources.Resources(threads if large else 1, memory // threads)):
+    with (
+        running(resources.Resources(threads if large else 1, memory // threads)),
+        command_line(flags),
+    ):
         results = [make(job) for job in batch]
     made = [_Made(outcome) for _, outcome in results]
     if items := [item for items, _ in results for item in items]:

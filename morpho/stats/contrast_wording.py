@@ -4,15 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from morpho.errors import joined
 from morpho.stats.contrast_levels import spell_weights
 from morpho.stats.contrast_margins import Axis, interacting, is_linear, names_levels, resting_values
 from morpho.stats.design import Design
 from morpho.stats.design_factors import Factor
-
-
-def joined(words: list[str]) -> str:
-    """``a, b and c``."""
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def t_claim(design: Design, axes: list[Axis], measure: str, sign: int, signed: bool) -> str:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from morpho.arrays import Floats, Ints, Matrix
-from morpho.errors import DesignError, InputError
+from morpho.errors import DesignError, InputError, option
 from morpho.runtime.resources import Resources
 from morpho.runtime.threads import running
 from morpho.stats.adjustment import Corrected, apply
@@ -125,7 +125,7 @@ class Inference:
         return Plan(self.permutations, self.seed, self.blocks, self.whole_blocks)
 
     def _refuse(self, name: str, needed: str) -> None:
-        raise InputError(f"{name} is {getattr(self, name)!r}; give {needed}.")
+        raise InputError(f"{option(name)} is {getattr(self, name)!r}; give {needed}.")
 
     def settings(self) -> dict[str, Any]:
         """The choices that affect this correction's results, as plain JSON values."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from morpho.arrays import Floats, Ints
-from morpho.errors import DesignError
+from morpho.errors import DesignError, option
 
 BATCH = 64  # part of what a seed means: changing it changes every Monte Carlo p
 _SMALL_BLOCK = 5  # scans: blocks of up to this mean size are people or families, not sites
@@ -149,7 +149,8 @@ def untestable(plan: Plan) -> DesignError:
         )
     return DesignError(
         "The contrast cannot be tested by permuting within blocks: what it compares does not vary "
-        "inside any block. Move whole blocks (whole_blocks=True), or use a mixed model."
+        f"inside any block. Move whole blocks ({option('whole_blocks', True)}), or use a "
+        "mixed model."
     )
 
 

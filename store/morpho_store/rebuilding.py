@@ -43,7 +43,7 @@ def rebuild(root: Path, on_loss: Callable[[str], None] | None) -> None:
             raise Damaged(
                 f"{root} cannot be rebuilt in full, and was left as it is: {'; '.join(losses[:5])}"
                 f"{'; and more' if len(losses) > 5 else ''}. Restore those files from a backup, "
-                "or rebuild accepting the loss."
+                "or rebuild accepting the loss (accept_loss=True, or --accept-loss)."
             )
         if on_loss is not None:
             for loss in losses:

@@ -11,7 +11,7 @@ import pytest
 
 import morpho
 from morpho.cli.app import MODULES
-from morpho.cli.spelling import in_commands
+from morpho.errors import command, command_line, option
 from tests.cli.running import QUESTION, refused, run
 
 ROOT = Path(__file__).parents[2]
@@ -58,17 +58,22 @@ def test_a_mistake_is_one_message(store, line, expected):
 
 
 @pytest.mark.parametrize(
-    ("python", "command"),
+    ("remedy", "python", "flags"),
     [
-        ("give missing=['n/a'] or text=['a]b'].", "give --missing 'n/a' or --text 'a]b'."),
-        ("name it with id_column=.", "name it with --id-column."),
-        ('decimal="." or decimal=","', '--decimal "." or --decimal ","'),
-        ("by permutation (correction='cluster').", "by permutation (--correction 'cluster')."),
-        ("the column 'text=3' and age=4", "the column 'text=3' and age=4"),
+        (lambda: option("text", ["a]b", "c"]), "text=['a]b', 'c']", "--text 'a]b' 'c'"),
+        (lambda: option("id_column", ...), "id_column=", "--id-column"),
+        (lambda: option("whole_blocks", True), "whole_blocks=True", "--whole-blocks"),
+        (lambda: command("set_time", "column"), "cohort.set_time(column)", "'morpho set-time'"),
     ],
 )
-def test_remedies_are_spelt_as_flags(python, command):
-    assert in_commands(python) == command
+def test_remedies_are_spelt_for_the_interface_in_use(remedy, python, flags):
+    with command_line():
+        assert remedy() == flags
+    assert remedy() == python
+
+
+def test_users_words_are_not_taken_for_remedies(store):
+    assert "'replace=True'" in refused("query s.morpho --study replace=True")
 
 
 def test_a_warning_is_one_line_and_is_given_once(store, monkeypatch):

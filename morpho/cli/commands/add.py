@@ -16,10 +16,9 @@ import morpho
 from morpho.cli.map_files import files_by_scan, mask_of, spheres_of
 from morpho.cli.options import Computing, Flag, Printing, Reading, Select, Several, Store, selected
 from morpho.cli.output import complain, say, suggest
-from morpho.cli.spelling import in_commands
 from morpho.cli.tables import emit
 from morpho.cli.values import sphere_of
-from morpho.errors import InputError, counted, listing
+from morpho.errors import InputError, counted
 from morpho.io.pipelines.registry import PIPELINES
 
 NewStore = Annotated[
@@ -175,32 +174,17 @@ def _is_new(store: Path) -> bool:
 
 def _quietly(adding: Callable[[], morpho.ImportReport]) -> morpho.ImportReport:
     """Hold back the warnings that only repeat the report."""
-    with warnings.catch_warnings(record=True) as caught:
-        report = adding()
-    told = set(str(report).splitlines())
-    for each in caught:
-        if not told.issuperset(str(each.message).splitlines()):
-            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
-    return report
+    from morpho.cohort_data.ingest.report import ReportWarning
 
-
-def _folded(report: morpho.ImportReport) -> str:
-    """The report, with one line for all that was skipped for the same reason."""
-    by_reason: dict[str, list[str]] = {}
-    for name, why in report.skipped.items():
-        by_reason.setdefault(why, []).append(name)
-    folded = {
-        f"  {name}: {why}": f"  {listing(names)}: {why}" if name == names[0] else None
-        for why, names in by_reason.items()
-        for name in names
-    }
-    return "\n".join(filter(None, (folded.get(line, line) for line in str(report).splitlines())))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ReportWarning)
+        return adding()
 
 
 def _account(report: morpho.ImportReport, store: Path, cohort: morpho.Cohort | None = None) -> int:
     if report.layout:
         say(f"Layout: {report.layout}")
-    say(in_commands(_folded(report)))
+    say(str(report))
     if report.dry_run or cohort is None:
         say("This was a dry run: nothing was changed, and no mesh was read.")
     else:

@@ -9,7 +9,7 @@ import numpy as np
 
 from morpho.arrays import Bools, Floats
 from morpho.cohort_data.checks import scan_flags
-from morpho.errors import InputError
+from morpho.errors import InputError, option
 from morpho.harmonics.degree import power_spectrum
 from morpho.harmonics.fit import fit_series, highest_degree
 from morpho.mesh.cortex import cortex_from_gap
@@ -59,7 +59,7 @@ class FitOptions:
     def __post_init__(self) -> None:
         degree = self.max_degree
         if degree is not None and not (isinstance(degree, int | np.integer) and degree >= 1):
-            raise InputError(f"max_degree is {degree!r}; give a whole number from 1.")
+            raise InputError(f"{option('max_degree')} is {degree!r}; give a whole number from 1.")
 
 
 def final_template(scan: Incoming, options: FitOptions) -> str | None:
@@ -145,12 +145,12 @@ def _registered(name: str, mesh: Surface, options: FitOptions) -> Surface:
     if not options.register:
         raise InputError(
             "there is no registered sphere (FreeSurfer's sphere.reg). Finish the surface "
-            "pipeline, or have morpho compute one with register=True (--register)."
+            f"pipeline, or have morpho compute one with {option('register', True)}."
         )
     if mesh._closed and mesh.volume < _SMALLEST_HEMISPHERE:
         raise InputError(
             f"the surface encloses {mesh.volume:,.0f} mm³, too little for a human hemisphere, and "
-            "register=True matches sulci to fsaverage's. For another structure, give "
+            f"{option('register', True)} matches sulci to fsaverage's. For another structure, give "
             "surface.register(template), using one template for the whole cohort."
         )
     return mesh.register(hemisphere=name)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import warnings
+from collections import defaultdict
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING
 
-from morpho.errors import MorphoWarning, listing
+from morpho.errors import MorphoWarning, command, listing, option, spelled
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -15,9 +16,9 @@ _HEADINGS = {
     "added": "added",
     "replaced": "replaced",
     "unchanged": "already in the store",
-    "changed": "changed on disk and left as stored (ask to replace them)",
+    "changed": "changed on disk and left as stored ({replace} takes them)",
     "failed": "failed",
-    "failed_tables": "of the folder's tables left out (mend them, or read them with add_table)",
+    "failed_tables": "of the folder's tables left out (mend them, or read them with {add_table})",
     "flagged": "flagged for a look",
     "skipped": "skipped",
     "updated": "with new covariates",
@@ -25,6 +26,10 @@ _HEADINGS = {
     "rows_without_scan": "in the table without a scan (their rows are kept for later)",
 }
 _WORRYING = ("changed", "failed", "failed_tables", "flagged", "scans_without_row")
+
+
+class ReportWarning(MorphoWarning):
+    """Repeats what an `ImportReport` says."""
 
 
 @dataclass(repr=False)
@@ -93,12 +98,18 @@ class ImportReport:
         return self.table.to_html(index=False, max_rows=40)
 
     def _lines(self, outcomes: list[str]) -> list[str]:
-        lines = []
+        lines, remedies = [], {"replace": option("replace", True)}
+        remedies["add_table"] = spelled("add_table", command("table"))
         for outcome in outcomes:
             if not (names := getattr(self, outcome)):
                 continue
             wish = "would be " if self.dry_run and outcome in ("added", "replaced") else ""
-            heading = f"{len(names):,} {wish}{_HEADINGS[outcome]}"
+            heading = f"{len(names):,} {wish}{_HEADINGS[outcome].format(**remedies)}"
+            if outcome == "skipped":  # a line for each reason
+                by_reason = defaultdict(list)
+                for name, why in names.items():
+                    by_reason[why].append(name)
+                names = {listing(some): why for why, some in by_reason.items()}
             if isinstance(names, dict):
                 lines.append(f"{heading}:")
                 lines += [
@@ -111,5 +122,5 @@ class ImportReport:
 
     def _warn(self) -> ImportReport:
         if not self.dry_run and (lines := [*self._lines(list(_WORRYING)), *self.notes]):
-            warnings.warn("\n".join(lines), MorphoWarning, stacklevel=3)
+            warnings.warn("\n".join(lines), ReportWarning, stacklevel=3)
         return self

@@ -18,7 +18,7 @@ from morpho.mesh.icosphere import icosphere
 
 _NOT_ICOSAHEDRAL = (
     "its triangles are not those of a subdivided icosahedron, so no sphere can be rebuilt from "
-    "them. Give the mesh's sphere as sphere=."
+    "them. Give the mesh's sphere, with the option sphere."
 )
 
 
