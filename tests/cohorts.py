@@ -27,3 +27,8 @@ def shell(radius=50.0, thickness=2.5, centre=(0, 0, 0), level=2):
         morpho.Surface(points * r + np.asarray(centre), faces, sphere=points)
         for r in (radius, radius + gap)
     )
+
+
+def add_values(cohort, name, scans, values):
+    maps = {scan: {"left": row} for scan, row in zip(scans, values, strict=True)}
+    return cohort.add_maps(name, maps, sphere={"left": icosphere(2)[0]})

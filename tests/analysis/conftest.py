@@ -4,7 +4,7 @@ import pytest
 
 import morpho
 from morpho.mesh.icosphere import icosphere
-from tests.cohorts import simulated
+from tests.cohorts import add_values, simulated
 
 
 @pytest.fixture(scope="package")
@@ -33,8 +33,3 @@ def noise(tmp_path):
     add_values(cohort, "y", table["subject"], values)
     cohort.add_table(table)
     return cohort, table, values
-
-
-def add_values(cohort, name, scans, values):
-    maps = {scan: {"left": row} for scan, row in zip(scans, values, strict=True)}
-    return cohort.add_maps(name, maps, sphere={"left": icosphere(2)[0]})

@@ -6,8 +6,7 @@ import statsmodels.formula.api as smf
 
 import morpho
 from morpho.mesh.icosphere import icosphere
-from tests.analysis.conftest import add_values
-from tests.cohorts import shell
+from tests.cohorts import add_values, shell
 
 
 def t_of(table, column="value"):

@@ -8,7 +8,7 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 import morpho
-from tests.analysis.conftest import add_values
+from tests.cohorts import add_values
 
 CORRECTIONS = ["permutation", "cluster", "cluster-mass", "tfce", "rft", "rft-cluster", "fdr"]
 

@@ -5,8 +5,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import morpho
-from tests.analysis.conftest import add_values
-from tests.cohorts import QUICK, simulated
+from tests.cohorts import QUICK, add_values, simulated
 
 
 @pytest.fixture

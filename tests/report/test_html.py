@@ -10,7 +10,7 @@ from scipy.stats import ttest_ind
 import morpho
 from morpho.mesh.icosphere import icosphere
 from morpho.report.blocks import Picture
-from tests.cohorts import shell
+from tests.cohorts import add_values, shell
 from tests.report.support import ODD_GROUP, ODD_NAME, Page
 
 
@@ -207,6 +207,44 @@ def test_without_niivue_the_page_says_how_to_get_the_viewer(imported, tmp_path, 
 
 
 @pytest.mark.usefixtures("undrawn")
+@pytest.mark.usefixtures("undrawn")
+def test_the_headline_is_right_for_both_signs_whatever_things_are_called(tmp_path):
+    high, low, score = "y is greater in x", "z, adjusted for w", "a increases with. This density"
+    rng, north = np.random.default_rng(1), icosphere(2)[0][:, 2]
+    table = pd.DataFrame({"subject": [f"s{i}" for i in range(16)], "group": [high, low] * 8})
+    table[score] = rng.normal(size=16)
+    poles = (north > 0.8) * 1.0 - (north < -0.8)
+    cohort = morpho.Cohort.open(tmp_path / "s.morpho", create=True)
+    add_values(
+        cohort,
+        "y",
+        table["subject"],
+        rng.normal(99, 1, (16, 162)) + np.outer(9 * (table["group"] == high), poles),
+    )
+    add_values(
+        cohort,
+        "v",
+        table["subject"],
+        rng.normal(99, 1, (16, 162)) - np.outer(9 * table[score], north > 0.8),
+    )
+    cohort.add_table(table)
+
+    def headline(formula, contrast, ask):
+        study = morpho.Study(cohort, f"{formula} {contrast}", formula, contrast, permutations=99)
+        ask(study)
+        return Page(study.report(tmp_path / "page.html")).text["findings"]
+
+    both, rest = f"group + `{score}`", f"in {high} than in {low}, adjusted for {score}."
+    text = headline(both, f"group: '{high}' - '{low}'", lambda study: study.test("y"))
+    assert f"In places, y is greater {rest} Elsewhere, y is smaller {rest}" in text
+    for sign in ("", "-"):
+        text = headline(both, f"{sign}`{score}`", lambda study: study.test("v"))
+        assert f"In places, v decreases with {score}, adjusted for group." in text
+        assert "Elsewhere" not in text
+    text = headline("group", None, lambda study: study.correlate("v", score))
+    assert f"In places, v falls with {score}, adjusted for group." in text
+
+
 def test_refusals(imported, tmp_path):
     study = imported[0]
     with pytest.raises(morpho.InputError, match="is a folder"):
