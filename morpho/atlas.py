@@ -13,6 +13,7 @@ from morpho.arrays import Floats
 from morpho.cohort_data.ingest.arrays import PARTS
 from morpho.cohort_data.spheres import FSAVERAGE5, names_fsaverage5, spheres_by_part
 from morpho.errors import InputError, require_choice
+from morpho.io.files import PathLike
 from morpho.mesh.resample import nearest_vertex
 
 
@@ -22,17 +23,19 @@ class Atlas:
     Parameters
     ----------
     labels
-        By part, a ``.annot`` or label GIFTI file, or a pair of (n,) indices and the list of names
-        that they index (-1 for no region).
+        By part, a ``.annot``, label GIFTI or CIFTI file, or a pair of (n,) indices and the list of
+        names that they index (-1 for no region). Or one ``.dlabel.nii`` file for both hemispheres.
     sphere
         The registered sphere that the labels lie on: "fsaverage5", or by part a file or a Surface.
     """
 
     def __init__(
         self,
-        labels: Mapping[str, str | os.PathLike[str] | tuple[ArrayLike, Sequence[str]]],
+        labels: Mapping[str, PathLike | tuple[ArrayLike, Sequence[str]]] | PathLike,
         sphere: Any = FSAVERAGE5,
     ) -> None:
+        if isinstance(labels, str | os.PathLike) and str(labels).endswith(".dlabel.nii"):
+            labels = dict.fromkeys(("left", "right"), labels)
         if not isinstance(labels, Mapping) or not labels:
             raise InputError("Give an atlas by part, as Atlas({'left': 'lh.aparc.annot'}, sphere).")
         for part in labels:
@@ -43,9 +46,9 @@ class Atlas:
 
     def _read(self, part: str, given: Any) -> Any:
         """(n,) the name at each vertex, empty where there is none."""
-        from morpho.io.maps import read_atlas
+        from morpho.io.atlases import is_region, read_atlas
 
-        indices, names = given if isinstance(given, tuple | list) else read_atlas(given)
+        indices, names = given if isinstance(given, tuple | list) else read_atlas(given, part)
         indices, count = np.asarray(indices), len(self._spheres[part].points)
         if indices.shape != (count,):
             raise InputError(
@@ -56,7 +59,8 @@ class Atlas:
             raise InputError(
                 f"The {part} labels must be whole numbers from -1 to {len(names) - 1}."
             )
-        return np.array([*map(str, names), ""], dtype=object)[indices]
+        named = [name if is_region(name) else "" for name in map(str, names)]
+        return np.array([*named, ""], dtype=object)[indices]
 
     @property
     def regions(self) -> dict[str, list[str]]:

@@ -26,6 +26,8 @@ _SHALLOWEST = 1.5  # mm of folds
 _MNI_CENTRES = {"left": (-30, -20, 17), "right": (30, -20, 17), "whole": (0, -20, 17)}
 _FARTHEST = 25.0  # mm from that centre
 _STRETCH = (0.6, 1.8)
+_OTHER_UNITS = {"metres": 1000.0, "cm": 10.0, "µm": 0.001}
+_RADII, _THICKEST, _SMALLEST_RADIUS = (20.0, 120.0), 4.5, 0.1  # mm
 OPPOSITE = {"left": "right", "right": "left"}
 
 SWAPPED = "left and right look swapped"
@@ -49,6 +51,8 @@ def scan_flags(
         part: np.mean([resized(series, FOLD_DEGREE) for series in surfaces.values()], axis=0)
         for part, surfaces in parts.items()
     }
+    if unit := _unit_flag(parts):
+        flags.append(unit)
     cortices = {part: middle for part, middle in middles.items() if is_cortex(middle)}
     in_mni = affine if (space or "").startswith("MNI") else None
     if swapped := _side_flag(middles, cortices, in_mni):
@@ -64,6 +68,23 @@ def scan_flags(
         if reason := _distortion(affine) or _misplacement(placed, affine):
             flags.append(f"{reason}: {FAILED_AFFINE}")
     return sorted(flags)
+
+
+def _unit_flag(parts: dict[str, dict[str, Floats]]) -> str | None:
+    """A human hemisphere's size and thickness, but in another unit. Small animals' are thicker."""
+    for part, surfaces in parts.items():
+        first, *others = (resized(series, FOLD_DEGREE)[None] for series in surfaces.values())
+        radius, gap = radius_of(first), rms(others[0] - first) if others else None
+        for unit, in_mm in _OTHER_UNITS.items():
+            sized = _RADII[0] < radius * in_mm < _RADII[1]
+            if gap is None:  # a lone structure may have any size that a scanner resolves
+                sized = unit == "metres" and radius < _SMALLEST_RADIUS
+            if sized and (gap is None or gap * in_mm < _THICKEST):
+                return (
+                    f"the {part} surface has a radius of {radius:.2g}, so it looks to be in "
+                    f"{unit}: multiply its coordinates by {in_mm:g} to get mm"
+                )
+    return None
 
 
 def is_cortex(series: Floats) -> bool:

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from morpho.arrays import Floats, Ints
 from morpho.errors import InputError
+from morpho.io.files import about, as_path, suffix
 from morpho.mesh.basics import unit
 from morpho.mesh.icosphere import icosphere
 from morpho.schema.spaces import SphereMesh
@@ -58,6 +60,9 @@ def sphere_mesh(given: Any, part: str) -> SphereMesh:
         from morpho.io.surfaces import read_surface
 
         points, faces = read_surface(given, sphere=True)
+        if suffix(as_path(given)) == ".obj" and not _is_round(points - points.mean(axis=0)):
+            with about(given):
+                return _rebuilt(points, faces, part)
         try:
             given = Surface(points, faces, sphere=points)
         except InputError as error:
@@ -73,6 +78,26 @@ def sphere_mesh(given: Any, part: str) -> SphereMesh:
         )
     if given.sphere is None:
         given = Surface(given.vertices, given.faces, sphere=given.vertices)
-    radii = np.linalg.norm(given.vertices, axis=1)
-    anatomy = {} if np.ptp(radii) < 0.05 * radii.mean() else {"surface": given.vertices}
+    anatomy = {} if _is_round(given.vertices) else {"surface": given.vertices}
     return SphereMesh(given.sphere, given.faces, anatomy)
+
+
+def is_civet_surface(given: Any, mesh: SphereMesh) -> bool:
+    """Whether `mesh` was rebuilt from the file `given`, and so lies in stereotaxic space."""
+    is_file = isinstance(given, str) or hasattr(given, "__fspath__")
+    return is_file and suffix(as_path(given)) == ".obj" and bool(mesh.anatomy)
+
+
+def _is_round(vertices: Floats) -> bool:
+    radii = np.linalg.norm(vertices, axis=1)
+    return bool(np.ptp(radii) < 0.05 * radii.mean())
+
+
+def _rebuilt(vertices: Floats, faces: Ints, part: str) -> SphereMesh:
+    """One of CIVET's surfaces stands for its sphere, which follows from its triangles."""
+    from morpho.io.pipelines.meshes import hemisphere
+    from morpho.io.pipelines.shared_sphere import rebuild_outward
+
+    if len(faces) == 2 * len(vertices) - 8:  # two closed surfaces
+        vertices, faces = hemisphere(vertices, faces, part)
+    return SphereMesh(rebuild_outward(vertices, faces), faces, {"surface": vertices})

@@ -1,4 +1,4 @@
-"""Linear transforms from RAS to RAS: MNI ``.xfm``, FreeSurfer ``.lta`` and plain matrices."""
+"""Linear transforms from RAS to RAS: MNI, FreeSurfer, ITK and ANTs, CAT12 and plain matrices."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 from morpho.arrays import Floats
 from morpho.errors import InputError
 from morpho.io.files import AGAIN, PathLike, about, as_path, read_bytes, suffix
+from morpho.io.formats import itk, mgh
 from morpho.io.formats.geometry import parse_geometry
 from morpho.io.formats.numbers import text_numbers
 from morpho.io.limits import MAX_TRANSFORM_BYTES
@@ -29,7 +30,10 @@ _VOXEL_TO_VOXEL, _RAS_TO_RAS = 0, 1
 
 
 def read_affine(path: PathLike) -> Floats:
-    """The (4, 4) matrix that takes RAS points of a transform's source to its target, in mm."""
+    """The (4, 4) matrix that takes RAS points of a transform's source to its target, in mm.
+
+    The source of an ITK or ANTs transform is the image that was moved, as in ``from-T1w_to-MNI``.
+    """
     path = as_path(path)
     with about(path):
         return read_matrix(path)
@@ -37,21 +41,41 @@ def read_affine(path: PathLike) -> Floats:
 
 def read_matrix(path: Path) -> Floats:
     """`read_affine` without the file's name in errors."""
-    text = read_bytes(path, MAX_TRANSFORM_BYTES).removeprefix(b"\xef\xbb\xbf").replace(b"\r", b"")
+    if mgh.read_head(path, 4) == itk.HDF5:
+        return _from_moving(itk.read_hdf5(path), path)
+    data = read_bytes(path, MAX_TRANSFORM_BYTES)
+    if itk.is_matlab(data):
+        return _from_moving(itk.parse_matlab(data), path)
+    text = data.removeprefix(b"\xef\xbb\xbf").replace(b"\r", b"")
+    if text.startswith(itk.TEXT):
+        return _from_moving(itk.parse_text(text), path)
+    if found := re.search(rb"<SPMpreprocessing>.*?<Affine>([^<]*)<", text, re.DOTALL):
+        return _matrix(re.sub(rb"[][;,]", b" ", found[1]))  # CAT12's report
     if text.lstrip().startswith(b"MNI Transform File") or suffix(path) == ".xfm":
         return _parse_xfm(text)
     if re.search(rb"^nxforms", text, re.MULTILINE):
         return _parse_lta(text + b"\n")
-    if text.startswith(b"#Insight") or suffix(path) in (".mat", ".h5"):
+    if data.startswith(b"MATLAB"):
+        raise InputError("it is a MATLAB file, as SPM writes. Save its 4 × 4 matrix as text.")
+    if suffix(path) == ".mat":
         raise InputError(
-            "ITK and FSL transforms do not map RAS points from source to target. Convert it "
-            "with lta_convert (--initk or --infsl, and --outlta)."
+            "it is an FSL matrix, which maps scaled voxels and not RAS points. Convert it with "
+            "lta_convert (--infsl, --src, --trg and --outlta)."
         )
     return _matrix(re.sub(rb"#[^\n]*", b"", text).replace(b",", b" "))
 
 
+def _from_moving(matrix: Floats, path: Path) -> Floats:
+    """ITK stores what resamples an image, which takes points the opposite way."""
+    matrix = _checked(matrix.ravel())
+    return matrix if "_mode-points_" in path.name else np.linalg.inv(matrix)
+
+
 def _matrix(text: bytes) -> Floats:
-    values = text_numbers(text)
+    return _checked(text_numbers(text))
+
+
+def _checked(values: Floats) -> Floats:
     if len(values) not in (12, 16):
         raise InputError(f"its matrix has {len(values)} numbers, and 12 or 16 were needed. {AGAIN}")
     matrix = np.eye(4)

@@ -33,6 +33,18 @@ def about(item: object) -> Iterator[None]:
         ) from None
 
 
+@contextmanager
+def decoding() -> Iterator[None]:
+    """Blame the file for whatever another library's reader raises."""
+    try:
+        yield
+    except (InputError, MemoryError, PermissionError):
+        raise
+    except Exception as error:  # each has a dozen ways to report a damaged file
+        cause = " ".join(str(error).split())
+        raise InputError(f"the file is truncated or damaged ({cause:.100}). {AGAIN}") from None
+
+
 def as_path(path: object) -> Path:
     """A user's path, with ``~`` expanded."""
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):

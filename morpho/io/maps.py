@@ -1,74 +1,133 @@
-"""Values on vertices and in voxels: maps, labels, atlases and volumes."""
+"""Values on vertices: maps and masks."""
 
 from __future__ import annotations
 
 import io
 import math
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
-from morpho.arrays import Bools, Floats, Ints
+from morpho.arrays import Bools, Floats
 from morpho.errors import InputError
 from morpho.io.files import AGAIN, PathLike, about, as_path, read_bytes
-from morpho.io.formats import freesurfer, gifti, mgh
-from morpho.io.formats.numbers import binary_array, text_numbers, whole_numbers
+from morpho.io.formats import freesurfer, gifti, mgh, mni, nifti, vtk
+from morpho.io.formats.numbers import binary_array, text_numbers
 from morpho.io.limits import MAX_VERTICES, check_count
-from morpho.io.volumes import read_volume
+from morpho.io.volumes import MINC
 
-__all__ = ["read_atlas", "read_label", "read_vertex_map", "read_volume"]
+OPPOSITE = {"left": "right", "right": "left"}
+_SIDES = {"lh": "left", "l": "left", "left": "left", "rh": "right", "r": "right", "right": "right"}
+_FORMATS = (
+    "FreeSurfer's curv format (lh.thickness), MGH, GIFTI, CIFTI, NIfTI, VTK, .npy, or text with "
+    "one value per line"
+)
 
-# What atlases call the vertices that belong to no region.
-_NO_REGION = re.compile(r"(?:[lr]h?[._])?(?:unknown|\?+|none|unlabell?ed|)|.*medial.?wall", re.I)
 
+def read_vertex_map(path: PathLike, part: str | None = None) -> Floats:
+    """(n,) float64 values. The format is detected from the content, gzipped or not.
 
-def read_vertex_map(path: PathLike) -> Floats:
-    """(n,) float64 values from FreeSurfer's curv format, MGH, GIFTI, ``.npy`` or text.
-
-    The format is detected from the content, gzipped or not. NaNs are kept.
+    `part` chooses from a file that names both hemispheres, as CIFTI does. NaNs are kept.
     """
     path = as_path(path)
     with about(path):
-        return _parse_map(read_bytes(path), path.parent)
+        return of_part(parse_maps(read_bytes(path), path.parent), part)
 
 
-def _parse_map(data: bytes, folder: Path) -> Floats:
-    if data.startswith(freesurfer.CURVATURE):
-        values = freesurfer.parse_curvature(data)
-    elif mgh.is_mgh(data):
-        values = mgh.parse_values(data)
-    elif gifti.is_xml(data):
-        values = _only_array(gifti.Gifti.parse(data, folder))
-    elif data.startswith(b"\x93NUMPY"):
-        values = _parse_npy(data)
-    elif data.startswith((freesurfer.SURFACE, freesurfer.ASCII)) or b"\0" in data[:1024]:
-        raise InputError(
-            "it is no per-vertex map. Give FreeSurfer's curv format (lh.thickness), MGH, GIFTI, "
-            ".npy, or text with one value per line."
-        )
+def of_part(
+    maps: Mapping[str, Floats], part: str | None, sizes: Mapping[str, int] | None = None
+) -> Floats:
+    """One part's values out of what `parse_maps` gives.
+
+    With the number of vertices by part, a map that runs through the left hemisphere and then the
+    right one is cut in two. A hemisphere that `sizes` lacks is taken to be as large as the other.
+    """
+    if part and part in maps:
+        values = maps[part]
+    elif len(maps) == 1:
+        (values,) = maps.values()
     else:
-        values = _parse_text(data)
-    if not values.size or values.size != max(values.shape, default=0):
-        raise InputError(
-            f"it holds an array of shape {values.shape}, and one value per vertex was needed. "
-            "Save each map in a file of its own."
-        )
+        raise InputError("it holds both hemispheres, and one was needed. Give it as left or right.")
+    if sizes and part in OPPOSITE:
+        left, right = (sizes.get(side, sizes[part]) for side in OPPOSITE)
+        if values.shape == (left + right,):
+            return values[:left] if part == "left" else values[left:]
+    return values
+
+
+def side_in_name(path: Path) -> str | None:
+    """The hemisphere that a file's name gives, as ``lh.``, ``hemi-L``, ``.L.`` or ``_left``."""
+    words = re.findall(
+        r"(?<![^._-])(?:[lr]h|left|right|(?<=\.)[lr]|(?<=hemi-)[lr])(?=[._-]|$)", path.name.lower()
+    )
+    sides = {_SIDES[word] for word in words}
+    return sides.pop() if len(sides) == 1 else None
+
+
+def parse_maps(data: bytes, folder: Path) -> dict[str, Floats]:
+    """A file's (n,) float64 values, by the hemisphere that it claims for them, or "" for none."""
+    maps: Mapping[str, np.ndarray]
+    if gifti.is_xml(data):
+        maps = gifti_arrays(gifti.Gifti.parse(data, folder))
+    elif nifti.is_cifti(data):
+        maps = nifti.parse_cifti(data)[0]
+    else:
+        maps = {"": _parse_plain(data)}
+    for values in maps.values():
+        if not values.size or values.size != max(values.shape, default=0):
+            raise InputError(
+                f"it holds an array of shape {values.shape}, and one value per vertex was needed. "
+                "Save each map in a file of its own."
+            )
     with np.errstate(invalid="ignore"):
-        return values.astype(np.float64).ravel()
+        return {side: values.astype(np.float64).ravel() for side, values in maps.items()}
 
 
-def _only_array(file: gifti.Gifti) -> np.ndarray:
-    if file.arrays("POINTSET"):
+def _parse_plain(data: bytes) -> np.ndarray:
+    if data.startswith(freesurfer.CURVATURE):
+        return freesurfer.parse_curvature(data)
+    if nifti.is_nifti(data):
+        return nifti.parse_overlay(data)
+    if mgh.is_mgh(data):
+        return mgh.parse_values(data)
+    if data.startswith(vtk.MAGIC):
+        return vtk.parse_values(data)
+    if data.startswith(b"\x93NUMPY"):
+        return _parse_npy(data)
+    if data.startswith(b"#!ascii label"):
+        kind = "this is a FreeSurfer label,"
+    elif data.startswith((freesurfer.SURFACE, freesurfer.ASCII)) or mni.is_object(data):
+        kind = "this is a surface,"
+    elif data.startswith(MINC):
+        kind = "this is MINC or other HDF5,"
+    elif data.startswith(b"MATLAB"):
+        kind = "this is a MATLAB file,"
+    elif freesurfer.is_annotation(data):
+        kind = "this is a FreeSurfer annotation,"
+    elif b"\0" in data[:1024]:
+        kind = "it is"
+    else:
+        return _parse_text(data)
+    raise InputError(f"{kind} no per-vertex map. Give {_FORMATS}.")
+
+
+def gifti_arrays(file: gifti.Gifti) -> dict[str, np.ndarray]:
+    """The one map of a file, or of each of its hemispheres. A mesh beside it is passed over."""
+    mesh = [*file.arrays("POINTSET"), *file.arrays("TRIANGLE"), *file.arrays("VECTOR")]
+    arrays = [array for array in file.arrays() if array not in mesh]
+    if mesh and not arrays:
         raise InputError("it is a surface, not a map. Give a .shape, .func or .label.gii file.")
     if file.arrays("NODE_INDEX"):
         raise InputError("it has values for only some vertices. Save it with one for each.")
-    if len(arrays := file.arrays()) != 1:
+    sides = [file.side(array) for array in arrays]
+    if len(arrays) != 1 and sorted(sides) != list(OPPOSITE):
         raise InputError(
             f"it holds {len(arrays)} maps, and one was needed. Save each in a file of its own "
             "(wb_command -metric-merge with -column)."
         )
-    return file.decode(arrays[0])
+    return dict(zip(sides, map(file.decode, arrays), strict=True))
 
 
 def _parse_npy(data: bytes) -> np.ndarray:
@@ -100,19 +159,19 @@ def _parse_text(data: bytes) -> np.ndarray:
     )
 
 
-def read_label(path: PathLike, n_vertices: int) -> Bools:
+def read_label(path: PathLike, n_vertices: int, part: str | None = None) -> Bools:
     """(n_vertices,) mask from a FreeSurfer label, or from any map that is above 0 in the region."""
     path = as_path(path)
     with about(path):
-        return read_mask(path, n_vertices)
+        return read_mask(path, n_vertices, part)
 
 
-def read_mask(path: Path, n_vertices: int) -> Bools:
+def read_mask(path: Path, n_vertices: int, part: str | None = None) -> Bools:
     """`read_label` without the file's name in errors."""
     data = read_bytes(path)
     other_mesh = "They come from different runs or meshes; give the file made with this surface."
     if not data.startswith(freesurfer.ASCII) and not path.name.endswith((".label", ".label.gz")):
-        values = _parse_map(data, path.parent)
+        values = of_part(parse_maps(data, path.parent), part, {part or "": n_vertices})
         if len(values) != n_vertices:
             raise InputError(
                 f"it has {len(values):,} values, but the surface has {n_vertices:,} vertices. "
@@ -130,39 +189,3 @@ def read_mask(path: Path, n_vertices: int) -> Bools:
     mask = np.zeros(n_vertices, dtype=bool)
     mask[members] = True
     return mask
-
-
-def read_atlas(path: PathLike) -> tuple[Ints, list[str]]:
-    """Read a ``.annot`` or label GIFTI file.
-
-    Returns
-    -------
-    labels : (n,) int32
-        An index into `names`; -1 for a vertex with no label, or one such as "unknown", "???" or
-        "Medial_wall".
-    names
-        The regions that have vertices, each once, in the file's order.
-    """
-    path = as_path(path)
-    with about(path):
-        data = read_bytes(path)
-        if gifti.is_xml(data):
-            file = gifti.Gifti.parse(data, path.parent)
-            regions = file.regions()
-            codes = whole_numbers(_only_array(file).ravel(), "labels") if regions else np.empty(0)
-        elif data[4:8] == bytes(4):  # an annotation's count is followed by vertex 0
-            codes, regions = freesurfer.parse_annotation(data)
-        else:
-            codes, regions = np.empty(0), []
-        distinct, inverse = np.unique(codes, return_inverse=True)
-        present = set(distinct.tolist())
-        names: dict[str, int] = {}
-        index: dict[int, int] = {}
-        for code, name in regions:
-            if code in present and code not in index:
-                named = not _NO_REGION.fullmatch(name)
-                index[code] = names.setdefault(name, len(names)) if named else -1
-        if not names:
-            raise InputError("it names no regions. Give a .annot or .label.gii atlas.")
-    lookup = np.array([index.get(code, -1) for code in distinct.tolist()], dtype=np.int32)
-    return lookup[inverse], list(names)

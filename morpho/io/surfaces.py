@@ -11,7 +11,7 @@ import numpy as np
 from morpho.arrays import Floats, Ints
 from morpho.errors import InputError
 from morpho.io.files import AGAIN, PathLike, about, as_path, read_bytes, suffix
-from morpho.io.formats import freesurfer, gifti, mgh, mni, vtk
+from morpho.io.formats import freesurfer, gifti, mgh, mni, nifti, vtk
 from morpho.io.formats.geometry import Geometry
 from morpho.io.formats.numbers import whole_numbers
 from morpho.io.writers import gifti_surface, write_bytes
@@ -77,13 +77,13 @@ def read_mesh(
             )
         vertices, faces = _checked(file.decode(points[0]), file.decode(triangles[0]))
         if to_scanner:
-            geometry = file.pending_geometry(points[0], vertices)
+            vertices = file.in_scanner(points[0], vertices)
     elif data.startswith(freesurfer.ASCII) and not data.startswith(b"#!ascii label"):
         vertices, faces = _checked(*freesurfer.parse_ascii_surface(data))
         geometry = fallback() if to_scanner else None
     elif data.startswith(vtk.MAGIC):
         vertices, faces = _checked(*vtk.parse_surface(data))
-    elif re.match(rb"\s*P\s+[-+.\d]", data):
+    elif mni.is_object(data):
         vertices, faces = _checked(*mni.parse_surface(data))
     else:
         raise InputError(_why_no_surface(data))
@@ -119,7 +119,9 @@ def _why_no_surface(data: bytes) -> str:
         return (
             f"it is a link to {target} that a copy turned into a text file. Give {target} itself."
         )
-    if data.startswith(freesurfer.CURVATURE) or mgh.is_mgh(data):
+    if nifti.is_cifti(data):
+        kind = "this is CIFTI, which holds values but no coordinates"
+    elif data.startswith(freesurfer.CURVATURE) or mgh.is_mgh(data) or nifti.is_nifti(data):
         kind = "it is a per-vertex map or a volume"
     elif data.startswith(freesurfer.ASCII):
         kind = "it is a FreeSurfer label"

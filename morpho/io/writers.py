@@ -11,7 +11,7 @@ import os
 import re
 import secrets
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
@@ -20,6 +20,7 @@ import numpy as np
 from morpho.arrays import Floats, Ints
 from morpho.errors import InputError
 from morpho.io.files import PathLike, about, as_path, suffix
+from morpho.io.formats.nifti import STRUCTURES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,7 +39,7 @@ INTENTS = {
 _N_PARAMETERS = {2: 1, 3: 1, 4: 2}  # degrees of freedom
 _STRUCTURES = {"left": "CortexLeft", "right": "CortexRight", "whole": "Cortex"}
 _LAYERS = {"white": "GrayWhite", "middle": "MidThickness", "pial": "Pial"}
-_SPACES = {"scanner": 1, "native": 1, "talairach": 3, "mni152": 4}
+_SPACES = {"scanner|native": 1, "talairach": 3, r"mni|(mni|icbm)[-_ ]?152.*|ixi5\d\d.*": 4}
 _ALIGNED = 2  # NIfTI's code for the space of some other image or template
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 
@@ -57,6 +58,11 @@ def write_bytes(path: Path, data: bytes) -> None:
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _space_code(space: str) -> int:
+    codes = (code for names, code in _SPACES.items() if re.fullmatch(names, space.lower()))
+    return next(codes, _ALIGNED)
 
 
 def _structure(part: str | None) -> dict[str, str]:
@@ -88,7 +94,7 @@ def gifti_surface(
     """
     from nibabel import gifti
 
-    code = 0 if sphere else _SPACES.get(space.lower(), _ALIGNED)
+    code = 0 if sphere else _space_code(space)
     meta = _structure(part) | {"GeometricType": "Spherical" if sphere else "Anatomical"}
     if layer in _LAYERS:
         meta["AnatomicalStructureSecondary"] = _LAYERS[layer]
@@ -111,10 +117,39 @@ def gifti_map(
 
     code, parameters = _intent(intent, parameters)
     meta = {f"intent_p{i}": repr(value) for i, value in enumerate(parameters, 1)}
-    meta["Name"] = "".join(c if c.isprintable() else " " for c in name)
+    meta["Name"] = _printable(name)
     array = gifti.GiftiDataArray(np.asarray(values, dtype=np.float32), code, meta=meta)
     array.coordsys = None
     return gifti.GiftiImage(darrays=[array], meta=gifti.GiftiMetaData(_structure(part)))
+
+
+def gifti_bytes(image: GiftiImage) -> bytes:
+    """A map's file. FreeSurfer reads no statistic's intent, so that moves into the metadata."""
+    from nibabel.nifti1 import intent_codes
+
+    for array in image.darrays:
+        if array.intent not in (INTENTS["none"], INTENTS["shape"]):
+            array.meta["Intent"] = intent_codes.niistring[array.intent]
+            array.intent = INTENTS["none"]
+    return bytes(image.to_bytes())
+
+
+def cifti_bytes(values: Mapping[str, Floats], name: str) -> bytes:
+    """A ``.dscalar.nii`` file of one map, from (n,) values for "left", "right" or both."""
+    from nibabel import cifti2
+
+    first, *others = (
+        cifti2.BrainModelAxis.from_surface(np.arange(len(each)), len(each), STRUCTURES[part])
+        for part, each in values.items()
+    )
+    data = np.concatenate([*values.values()], dtype=np.float32)[None]
+    image = cifti2.Cifti2Image(data, (cifti2.ScalarAxis([_printable(name)]), sum(others, first)))
+    image.nifti_header.set_intent("ConnDenseScalar", name="ConnDenseScalar")
+    return bytes(image.to_bytes())
+
+
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text)
 
 
 def write_vertex_map(
@@ -163,13 +198,13 @@ def nifti_image(
 ) -> Nifti1Image:
     """A float32 image in mm. `intent` and `parameters` are as in `write_vertex_map`.
 
-    `space` sets the code of the sform and qform: "MNI152", "scanner", or "aligned" for any other,
-    MNI305 included. Its name goes into the description.
+    `space` sets the code of the sform and qform: MNI152 under any of its names, "Talairach",
+    "scanner", or "aligned" for any other, MNI305 included. Its name goes into the description.
     """
     import nibabel as nib
 
     image = nib.Nifti1Image(np.asarray(data, dtype=np.float32), affine)
-    code = _SPACES.get((space or "").lower(), _ALIGNED)
+    code = _space_code(space or "")
     image.set_sform(affine, code)
     axes = np.asarray(affine)[:3, :3] / nib.affines.voxel_sizes(affine)
     if np.allclose(axes.T @ axes, np.eye(3), atol=1e-5):  # a qform cannot hold a shear

@@ -45,6 +45,7 @@ class MapEntry(msgspec.Struct):
     digest: str
     space: str  # key of the spheres or grid that it lies on
     parts: list[str]
+    amount: bool = False  # resampled so that its sum was kept
 
 
 class Row(msgspec.Struct):
@@ -114,7 +115,8 @@ def unsaved_scan(item: Item) -> ScanEntry:
 
 def map_entry(entry: Entry, meta: dict[str, Any] | None = None) -> MapEntry:
     meta = meta or entry.meta
-    return MapEntry(entry.key, meta["digest"], meta["space"], meta["parts"])
+    amount = meta.get("amount", False)
+    return MapEntry(entry.key, meta["digest"], meta["space"], meta["parts"], amount)
 
 
 class Ledger:

@@ -249,3 +249,64 @@ def civet(root, subjects=("001", "002"), level=3, combined=False):
                 name = f"surfaces/study_{subject}_{kind}_surface_rsl{ending}.obj"
                 _ready(root / subject / name).write_text(mni_object(*mesh))
     return truth
+
+
+def cat12_report(version="12.8.2", tiv=1500.5):
+    """The parts of ``cat_NAME.xml`` that matter. Its help repeats the names of the measures."""
+    rows = ";".join(" ".join(map(str, row)) for row in TO_STANDARD)
+    return (
+        "<S><help><vol_TIV>Total intracranial volume</vol_TIV></help>"
+        "<subjectratings><vol_TIV>2.1</vol_TIV></subjectratings>"
+        f"<subjectmeasures><vol_TIV>{tiv}</vol_TIV><EC_abs>24</EC_abs></subjectmeasures>"
+        f"<software><version_cat>{version}</version_cat><revision_cat>2170</revision_cat></software>"
+        f"<SPMpreprocessing><Affine0>[]</Affine0><Affine>[{rows}]</Affine></SPMpreprocessing></S>"
+    )
+
+
+def cat12(root, names=("ann", "bob"), level=3, by_kind=True, surfaces=True, seed=0):
+    """CAT12's files for images of these names, in folders by kind or side by side."""
+    surf, mri, report = (root / (kind * by_kind) for kind in ("surf", "mri", "report"))
+    truth = {}
+    for number, name in enumerate(names, seed):
+        truth[name, ""] = {part: anatomy(part, number, level) for part in SIDES}
+        for part, each in truth[name, ""].items() if surfaces else ():
+            side, central = SIDES[part][0], (each.white + each.pial) / 2
+            for kind, vertices in (("central", central), ("sphere.reg", each.sphere)):
+                write_gifti(
+                    surf / f"{side}.{kind}.{name}.gii", vertices, each.faces, None, "B64BIN"
+                )
+            write_gifti(surf / f"{side}.sphere.{name}.gii", each.sphere[:, ::-1], each.faces)
+            thickness = np.linalg.norm(each.pial - each.white, axis=1)
+            nib.freesurfer.write_morph_data(surf / f"{side}.thickness.{name}", thickness)
+            nib.freesurfer.write_morph_data(surf / f"{side}.pbt.{name}", 1.2 * thickness)
+        gray = np.random.default_rng(number).uniform(0.4, 0.6, (5, 6, 7)).astype("f4")
+        image = nib.Nifti1Image(gray, np.diag([-1.5, 1.5, 1.5, 1]))
+        nib.save(image, _ready(mri / f"mwp1{name}.nii"))
+        _ready(report / f"cat_{name}.xml").write_text(cat12_report(tiv=1500.5 + number))
+    return truth
+
+
+def vtk_text(vertices, faces):
+    """ASCII polydata, as SPHARM-PDM writes it."""
+    points = "".join("{:.6f} {:.6f} {:.6f}\n".format(*row) for row in vertices)
+    cells = "".join("3 {} {} {}\n".format(*row) for row in faces)
+    return (
+        f"# vtk DataFile Version 3.0\nvtk output\nASCII\nDATASET POLYDATA\nPOINTS {len(vertices)} "
+        f"float\n{points}\nPOLYGONS {len(faces)} {4 * len(faces)}\n{cells}\n"
+    )
+
+
+def spharm(root, names=("ann_hippo", "bob_hippo"), level=3):
+    """SPHARM-PDM's second and third steps. Returns each name's anatomy, of which white is used."""
+    truth = {name: anatomy("left", seed, level) for seed, name in enumerate(names)}
+    for name, each in truth.items():
+        meshes = {
+            "SPHARM": each.white,
+            "SPHARM_ellalign": each.white - 9,
+            "para": each.sphere / 100,
+        }
+        for kind, vertices in meshes.items():
+            path = root / "Step3_ParaToSPHARMMesh" / f"{name}_pp_surf_{kind}.vtk"
+            _ready(path).write_text(vtk_text(vertices, each.faces))
+        _ready(root / f"Step2_GenParaMesh/{name}_pp_para.vtk").write_text(vtk_text(*icosphere(0)))
+    return truth

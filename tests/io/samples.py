@@ -70,3 +70,25 @@ MAPS = {
     "text": "".join(f"{value}\r\n" for value in VALUES).encode(),
     "freesurfer ascii": "".join(f"{i:03d} 1 2 3 {v}\n" for i, v in enumerate(VALUES)).encode(),
 }
+
+
+def write_cifti(path, values, names=None):
+    """A dense file of values by part, without those that are NaN, and with a voxel between them.
+
+    With `names` by key it is a label file.
+    """
+    axes, rows = [], []
+    for part, each in values.items():
+        (kept,) = np.nonzero(~np.isnan(each))
+        axes += [nib.cifti2.BrainModelAxis.from_surface(kept, len(each), f"cortex_{part}")]
+        axes += [
+            nib.cifti2.BrainModelAxis.from_mask(np.ones((1, 1, 1)), f"thalamus_{part}", np.eye(4))
+        ]
+        rows += [*np.take(each, kept), 0]
+    maps = nib.cifti2.ScalarAxis(["map"])
+    if names:
+        maps = nib.cifti2.LabelAxis(
+            ["map"], {key: (name, (1, 0, 0, 1)) for key, name in names.items()}
+        )
+    nib.save(nib.Cifti2Image(np.float32([rows]), (maps, sum(axes[1:], axes[0]))), path)
+    return path

@@ -15,9 +15,11 @@ import openpyxl
 import pytest
 
 from morpho.errors import InputError
-from morpho.io.maps import read_atlas, read_vertex_map, read_volume
+from morpho.io.atlases import read_atlas
+from morpho.io.maps import read_vertex_map
 from morpho.io.surfaces import read_surface
 from morpho.io.tables.read import read_table
+from morpho.io.volumes import read_volume
 from tests.io.samples import MAPS, SURFACES
 
 HUGE = 2_000_000_000

@@ -7,7 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from morpho.errors import InputError
 from morpho.io.affines import read_affine
-from morpho.io.maps import read_atlas, read_label, read_vertex_map, read_volume
+from morpho.io.atlases import read_atlas
+from morpho.io.maps import read_label, read_vertex_map
+from morpho.io.volumes import read_volume
 from tests.io import folders, samples
 
 AFFINE = np.array([[-2.0, 0, 0, 90], [0, 2, 0, -126], [0, 0, 2, -72], [0, 0, 0, 1]])
@@ -82,7 +84,7 @@ def test_unusable_volumes_are_refused(tmp_path):
         (flipped, "damaged"),
         (nib.Nifti1Image(VOXELS, None).to_bytes(), "left and right are unknown"),
         (nib.Nifti1Image(VOXELS.reshape(2, 3, 2, 2), AFFINE).to_bytes(), "one 3-D volume"),
-        (b"CDF\1" * 200, "mnc2nii"),
+        (b"CDF\1" * 200, "damaged"),
     ]:
         (path := tmp_path / "v.nii.gz").write_bytes(content)
         with pytest.raises(InputError, match=cause):

@@ -14,7 +14,8 @@ from numpy.testing import assert_array_equal
 
 from morpho.errors import InputError
 from morpho.io.affines import read_affine
-from morpho.io.maps import read_atlas, read_label, read_vertex_map
+from morpho.io.atlases import read_atlas
+from morpho.io.maps import read_label, read_vertex_map
 from morpho.io.surfaces import read_surface, write_surface
 from morpho.io.tables.ids import match_ids
 from morpho.io.tables.read import read_table

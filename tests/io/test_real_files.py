@@ -9,13 +9,15 @@ from scipy.io import loadmat
 
 from morpho.errors import InputError
 from morpho.io.affines import read_affine
-from morpho.io.maps import read_atlas, read_label, read_vertex_map, read_volume
+from morpho.io.atlases import read_atlas
+from morpho.io.maps import read_label, read_vertex_map
 from morpho.io.pipelines.discovery import discover
 from morpho.io.pipelines.loading import load_scan
 from morpho.io.pipelines.shared_sphere import rebuild_sphere
 from morpho.io.surfaces import read_surface
 from morpho.io.tables.read import read_table
 from morpho.io.tables.wide import wide_to_visits
+from morpho.io.volumes import read_volume
 from morpho.mesh.basics import signed_volumes
 
 

@@ -4,11 +4,79 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 
-from morpho.cohort_data.ids import lenient_matches, spelled_like
-from morpho.errors import InputError, listing
-from morpho.io.tables.ids import id_key, surely_same, visit_key
+from morpho.cohort_data.ids import WITHDRAWN, lenient_matches, spelled_like, withdrawn_among
+from morpho.cohort_data.ingest.report import ImportReport
+from morpho.errors import InputError, listing, option
+from morpho.io.pipelines.records import Discovery, ScanFiles
+from morpho.io.pipelines.visits import likely_visits, names_any_visit
+from morpho.io.tables.ids import id_key, short_visit, surely_same, visit_key
+from morpho.schema.connection import Archive
 from morpho.schema.ledger import Ledger, ScanId, label
+from morpho.schema.scans import StoredScan
+
+
+def admitted(archive: Archive | None, found: Discovery, report: ImportReport) -> Discovery:
+    """A folder's scans and volumes under the cohort's names. The refused go into the report."""
+    ledger = archive.ledger() if archive else Ledger()
+    report.layout = found.layout
+    report.skipped.update((str(name), why) for name, why in found.skipped)
+    report.failed.update((str(name), f"{name}: {why}") for name, why in found.broken)
+    stored = [row.scan for row in ledger.rows.values() if row.scan]
+    # The first release named no layout in a scan's provenance.
+    old = bool(archive and stored and "layout" not in StoredScan(archive, stored[0]).provenance())
+    unplaced = bool(stored) and not any(scan.space for scan in stored)
+    scans = []
+    for scan in _placed(ledger, found.scans, report):
+        if old and ledger.template and scan.former_template == ledger.template:
+            scan = replace(scan, template=ledger.template)
+        require_template(ledger, scan.template, label(scan.subject, scan.visit))
+        row = ledger.rows.get((scan.subject, scan.visit))
+        if scan.optional_affine and (not row.scan.space if row and row.scan else unplaced):
+            files = {role: path for role, path in scan.files.items() if role != "affine"}
+            scan = replace(scan, files=files, common_space=None)
+        scans.append(scan)
+    volumes = {name: _placed(ledger, each, report) for name, each in found.volumes.items()}
+    report.notes[:] = dict.fromkeys([*report.notes, *found.notes])
+    return replace(found, scans=scans, volumes=volumes)
+
+
+def _placed(ledger: Ledger, scans: list[ScanFiles], report: ImportReport) -> list[ScanFiles]:
+    names = [name for scan in scans for name in (scan.subject, scan.former_subject) if name]
+    withdrawn, admission, placed = withdrawn_among(ledger, names), Admission(ledger), []
+    for scan in scans:
+        visit = short_visit(scan.subject, scan.visit)  # so that subjects share their visits
+        name = label(scan.subject, visit)
+        if scan.subject in withdrawn or scan.former_subject in withdrawn:
+            report.skipped[name] = WITHDRAWN
+            continue
+        try:
+            subject, visit = admission.place(scan.subject, visit, scan.aliases, scan.former_subject)
+        except InputError as error:
+            report.failed[name] = str(error)
+        else:
+            placed.append(replace(scan, subject=subject, visit=visit))
+    report.notes += admission.notes
+    alone = [scan.subject for scan in placed if not scan.visit]
+    groups = [each for each in likely_visits(alone) if not set(each) <= ledger.visits.keys()]
+    if groups:
+        report.notes.append(
+            "These IDs look like visits of one person, and are taken as different subjects: "
+            f"{listing((' and '.join(each) for each in groups), 4)}. If they are visits, name them "
+            f"<subject>_ses-<visit>, or give a {option('table')} with the columns fsid (the "
+            "folder) and fsid-base (the subject)."
+        )
+    return placed
+
+
+def require_template(ledger: Ledger, template: str | None, name: str) -> None:
+    """Refuse a scan whose spheres are registered to another template than the cohort's."""
+    if template and ledger.template and template != ledger.template:
+        raise InputError(
+            f"{name} is registered to {template}, but this cohort is on {ledger.template}. Their "
+            "points do not correspond; keep each template in a store of its own."
+        )
 
 
 class Admission:
@@ -24,12 +92,29 @@ class Admission:
     def notes(self) -> list[str]:
         return [f"{text}: {listing(names)}." for text, names in self._noted.items()]
 
-    def place(self, subject: str, visit: str, aliases: Sequence[str] = ()) -> ScanId:
-        """The cohort's spelling of a scan. Refuses one that would be there twice."""
+    def place(
+        self, subject: str, visit: str, aliases: Sequence[str] = (), former: str | None = None
+    ) -> ScanId:
+        """The cohort's spelling of a scan. Refuses one that would be there twice.
+
+        `former` is the subject that an earlier import may have made of this visit.
+        """
         ledger, given, scan = self._ledger, label(subject, visit), (subject, visit)
+        former = None if not former or scan in ledger.rows or names_any_visit(former) else former
+        earlier = ledger.rows.get((former, "")) if former else None
+        if earlier and ledger.exclusion(earlier) is None:
+            text = (
+                "These visits are in the store as subjects of their own, and stay so. To count "
+                "each person once, exclude them and add the folder again"
+            )
+            self._noted[text][earlier.subject] = None
+            (subject, visit) = scan = earlier.id
         if scan not in ledger.rows:
-            known = None if visit else ledger.aliases.get(subject)
+            known = ledger.aliases.get(former or "" if visit else subject)
             scan = known or self._respelled(subject, visit)
+        if scan not in ledger.rows and visit:  # a second run of a session renames the first
+            renamed = (ledger.aliases.get(alias) for alias in aliases)
+            scan = next((each for each in renamed if each and each[0] == scan[0]), scan)
         if scan in self._taken:
             twin = (
                 "is given twice" if self._taken[scan] == given else f"is also {self._taken[scan]}"
@@ -67,6 +152,13 @@ class Admission:
                 raise InputError(
                     f"{label(*scan)} is in the store already, as the subject {alias}, and would "
                     f"count twice. Exclude {alias} and add again, or use a new store."
+                )
+            is_time_point = any(other.startswith(f"{alias}.long.") for other in aliases)
+            run = ledger.aliases.get(alias) if is_time_point else None
+            if run and not names_any_visit(alias) and ledger.exclusion(ledger.rows[run]) is None:
+                raise InputError(
+                    f"{label(*scan)} is the time point {alias}, which is in the store already as "
+                    f"{label(*run)}, and would count twice. Exclude {run[0]} and add again."
                 )
         stored = ledger.visits.get(subject, [])
         if stored and (not visit or "" in stored):

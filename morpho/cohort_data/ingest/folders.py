@@ -6,11 +6,14 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+from morpho.cohort_data.ingest.admission import admitted
 from morpho.cohort_data.ingest.fit import FitOptions
 from morpho.cohort_data.ingest.report import ImportReport
+from morpho.cohort_data.ingest.runs import add_runs
 from morpho.cohort_data.ingest.scans import import_planned, plan_folder, rehearse
 from morpho.cohort_data.ingest.table_files import linked, named_table, own_tables, with_found
 from morpho.cohort_data.ingest.tables import add_tables, rehearse_tables
+from morpho.cohort_data.ingest.volumes import add_volumes
 from morpho.errors import InputError, listing
 from morpho.io.pipelines.discovery import discover
 from morpho.schema.connection import Archive, uncollected
@@ -40,18 +43,23 @@ def add_folder(
         rounds = [[named_table(table, table_options, expected)]]
         found = linked(found, rounds[0][0], ledger)
     with uncollected():
+        found = admitted(archive, found, report)
         jobs = plan_folder(ledger, found, options, report)
         if dry_run:
             rehearse(jobs, report)
+            add_volumes(archive, found, options.replace, report)
         if rounds and (dry_run or table is not None):
             scans = [job.scan for job in jobs if job.name not in report.failed]
+            scans += [scan for each in found.volumes.values() for scan in each]
             future = ledger.imagining(((s.subject, s.visit), s.aliases) for s in scans)
             rehearse_tables(future, rounds, report if dry_run else ImportReport())
     if archive is None or dry_run:
         return report
     import_planned(archive, jobs, report)
+    add_volumes(archive, found, options.replace, report)
     if report.failed and not any((report.added, report.replaced, report.unchanged, report.changed)):
         raise InputError(_all_failed(report.failed))
+    add_runs(archive, found.everything, report)
     add_tables(archive, rounds, report)
     return report
 

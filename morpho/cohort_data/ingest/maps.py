@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,41 +13,53 @@ import numpy as np
 
 from morpho.arrays import Floats
 from morpho.cohort_data.ids import WITHDRAWN, place_rows, withdrawn_among
+from morpho.cohort_data.ingest.admission import require_template
 from morpho.cohort_data.ingest.arrays import PARTS, checked_mask, identifier, visit_name
+from morpho.cohort_data.ingest.map_checks import MapSize, gap_note, odd_maps
+from morpho.cohort_data.ingest.map_values import (
+    BothSides,
+    GivenMap,
+    given_volume,
+    is_path,
+    names_amount,
+    require_grid,
+)
 from morpho.cohort_data.ingest.report import ImportReport
-from morpho.cohort_data.ingest.scans import require_template
 from morpho.cohort_data.ingest.sources import file_hash
 from morpho.cohort_data.ingest.tables import adopt_waiting_rows
-from morpho.cohort_data.spheres import FSAVERAGE5, sphere_mesh, spheres_by_part
-from morpho.errors import InputError, listing, require_choice
-from morpho.io.maps import read_label, read_vertex_map, read_volume
-from morpho.mesh.icosphere import icosphere
-from morpho.mesh.resample import interpolation_matrix, resample
+from morpho.cohort_data.spheres import FSAVERAGE5, is_civet_surface, spheres_by_part
+from morpho.errors import InputError, StoreError, listing, require_choice
+from morpho.io.maps import read_label
+from morpho.io.pipelines.medial_wall import cortex_by_place
+from morpho.io.volumes import read_volume
 from morpho.runtime.threads import thread_map
 from morpho.schema.batches import produce
 from morpho.schema.connection import Archive
 from morpho.schema.keys import digest
-from morpho.schema.ledger import Ledger, Level, Row, ScanId, label
-from morpho.schema.scans import STANDARD_LEVEL, StoredScan, map_item
+from morpho.schema.ledger import Ledger, Level, MapEntry, Row, ScanId, label
+from morpho.schema.scans import STANDARD_LEVEL, map_item
 from morpho.schema.spaces import Space, SphereMesh, read_space, space_item
 from morpho_store import Item
 
 SPHERE_ONLY = "sphere"  # the space of maps whose anatomy is unknown
+_COMPARED = 9  # stored maps, whose scale a few new ones are held against
 
 
 @dataclass(frozen=True)
 class _Job:
-    archive: Archive
+    map: GivenMap
     name: str
-    row: Row
-    given: Any
-    own_sphere: Any  # None where the map lies on the shared sphere
     space_key: str
-    sizes: dict[str, tuple[int, ...]]
-    affine: Floats | None
-    on_template: bool
     replace: bool
     withdrawals: int
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    scan: str
+    kind: str
+    size: MapSize
+    doubts: list[str]
 
 
 def add_maps(
@@ -56,6 +70,7 @@ def add_maps(
     mask: Any,
     space_name: str | None,
     replacing: bool,
+    amount: bool | None = None,
 ) -> ImportReport:
     if not isinstance(maps, Mapping) or not maps:
         raise InputError("Give maps as a dict by subject, or by (subject, visit).")
@@ -70,18 +85,16 @@ def add_maps(
     own = isinstance(sphere, str) and sphere == "own"
     per_scan = isinstance(sphere, Mapping) and not set(sphere) <= set(PARTS)
     stored = read_space(archive, ledger.map_spaces[name]) if name in ledger.map_spaces else None
+    if sphere is not None or (stored and stored.spheres):
+        maps = {key: _by_part(given, sphere, stored) for key, given in maps.items()}
     if any(isinstance(given, Mapping) for given in maps.values()):
         shared = STANDARD_LEVEL if own or per_scan else sphere
         space = _surface_space(ledger, maps, list(rows.values()), shared, space_name, stored)
-    elif sphere is not None:
-        raise InputError("Give each scan's values by part, as {'left': values, 'right': values}.")
+    elif stored and stored.shape:
+        space = stored
     else:
-        data, affine = _volume(maps[next(iter(rows))])
-        space = (
-            stored
-            if stored and stored.shape
-            else Space(space_name or "image", {}, data.shape, affine)
-        )
+        first = given_volume(maps[next(iter(rows))])
+        space = Space(space_name or first.space or "image", {}, first.data.shape, first.affine)
     if stored and stored.shape and space_name not in (None, stored.name):
         raise InputError(
             f"The stored {name} maps are in the space {stored.name!r}, not {space_name!r}. Give "
@@ -89,37 +102,71 @@ def add_maps(
         )
     space = _agreed(name, replace(space, masks=_masks(mask, space)), stored)
     item = space_item(space)
-    sizes: dict[str, tuple[int, ...]] = {
-        part: (len(mesh.points),) for part, mesh in space.spheres.items()
-    }
-    jobs = [
-        _Job(
-            archive,
-            name,
-            row,
-            maps[key],
-            "own" if own else sphere.get(key, {}) if per_scan else None,
-            item.key,
-            sizes or {"volume": space.shape},
-            space.affine,
-            space.name is None,
-            replacing,
-            ledger.withdrawals[row.subject],
-        )
-        for key, row in rows.items()
-    ]
+    earlier = [row.maps[name] for row in ledger.rows.values() if name in row.maps]
+    amount = bool(own or per_scan) and _are_amounts(name, maps, amount, earlier, report)
+    jobs = []
+    for key, row in rows.items():
+        own_sphere = "own" if own else sphere.get(key, {}) if per_scan else None
+        given = GivenMap(archive, row, maps[key], space, own_sphere, amount)
+        jobs.append(_Job(given, name, item.key, replacing, ledger.withdrawals[row.subject]))
     # Nothing is added unless every map fits: a map on another grid suggests a wrong batch.
-    for scan, gaps in thread_map(_check, jobs):
-        if gaps:
-            report.notes.append(f"{scan}: {gaps:,} values are NaN; such points are not tested.")
+    if note := gap_note(thread_map(_check, jobs)):
+        report.notes.append(note)
     archive.put([item])
     strangers = {row.subject: None for row in rows.values() if row.subject not in ledger.visits}
     if strangers and any(row.scan for row in ledger.rows.values()):
         report.notes.append(f"These subjects are new, and have no surfaces: {listing(strangers)}.")
-    for scan, outcome in sorted(produce(archive, _run, jobs, len(jobs), f"Adding {name}")):
-        getattr(report, outcome).append(scan)
+    _account(archive, produce(archive, _run, jobs, len(jobs), f"Adding {name}"), earlier, report)
     adopt_waiting_rows(archive)
     return report
+
+
+def _by_part(given: Any, sphere: Any, stored: Space | None) -> Any:
+    """What is given for a whole scan holds both hemispheres."""
+    if isinstance(given, Mapping):
+        return given
+    named = stored.spheres if stored and stored.spheres else sphere
+    parts = [part for part in PARTS if isinstance(named, Mapping) and part in named]
+    return BothSides.fromkeys(parts or ("left", "right"), given)
+
+
+def _are_amounts(
+    name: str,
+    maps: Mapping[Any, Any],
+    asked: bool | None,
+    earlier: list[MapEntry],
+    report: ImportReport,
+) -> bool:
+    """As asked, or as the files' names say. All maps of a name are resampled alike."""
+    named = all(names_amount(each) for given in maps.values() for each in given.values())
+    if not earlier:
+        return named if asked is None else bool(asked)
+    kept = earlier[0].amount
+    how = "spread, keeping their sums" if kept else "interpolated, which does not keep their sums"
+    sentence = f"The stored {name} maps were {how}"
+    if asked is not None and asked != kept:
+        raise InputError(f"{sentence}. Give these another name.")
+    if asked is None and named and not kept:
+        report.notes.append(f"{sentence}, and so are these. Add all again under another name.")
+    return kept
+
+
+def _account(
+    archive: Archive, outcomes: list[_Outcome], earlier: list[MapEntry], report: ImportReport
+) -> None:
+    doubted, new = defaultdict(list), {}
+    for outcome in sorted(outcomes, key=lambda each: each.scan):
+        getattr(report, outcome.kind).append(outcome.scan)
+        if outcome.kind in ("added", "replaced"):
+            new[outcome.scan] = outcome.size
+            for doubt in outcome.doubts:
+                doubted[doubt].append(outcome.scan)
+    report.notes += [f"{listing(scans)}: {doubt}." for doubt, scans in doubted.items()]
+    others = [each.size for each in outcomes if each.scan not in new]
+    for entry in earlier[:_COMPARED] if new and not others else ():
+        with suppress(StoreError):  # verifying the store is another job
+            others.append(MapSize.of(archive.read(entry.key)))
+    report.flagged |= odd_maps(new, others)
 
 
 def _scan_ids(ledger: Ledger, keys: list[Any]) -> dict[Any, ScanId]:
@@ -166,6 +213,12 @@ def _surface_space(
     if isinstance(sphere, str) and sphere == FSAVERAGE5:
         require_template(ledger, "fsaverage", FSAVERAGE5)
         return Space("MNI305", spheres)
+    given = sphere if isinstance(sphere, Mapping) else dict.fromkeys(parts, sphere)
+    if all(part != "whole" and is_civet_surface(given[part], spheres[part]) for part in parts):
+        if stored:  # whose anatomy and mask may be from another of CIVET's surfaces
+            return replace(stored, spheres=spheres)
+        masks = {p: cortex_by_place(s.anatomy["surface"], s.faces, p) for p, s in spheres.items()}
+        return Space(name or "MNI152", spheres, masks=masks)
     if all(mesh.anatomy for mesh in spheres.values()):
         return Space(name or "the given surface", spheres)
     spheres = {part: SphereMesh(mesh.points, mesh.faces) for part, mesh in spheres.items()}
@@ -178,14 +231,16 @@ def _masks(mask: Any, space: Space) -> dict[str, Any]:
     if mask is None:
         return space.masks
     if space.affine is not None:
-        data, affine = (mask, space.affine) if isinstance(mask, np.ndarray) else _volume(mask)
-        _require_grid("The mask", np.shape(data), affine, space.shape, space.affine)
+        data, affine = (mask, space.affine) if isinstance(mask, np.ndarray) else read_volume(mask)
+        require_grid("The mask", np.shape(data), affine, space)
         return {"volume": np.nan_to_num(data) > 0}
+    if is_path(mask) and len(space.spheres) > 1 and str(mask).endswith(".nii"):  # CIFTI
+        mask = dict.fromkeys(space.spheres, mask)
     if not isinstance(mask, Mapping) or set(mask) != set(space.spheres):
         raise InputError(f"Give the mask as a dict with the parts {list(space.spheres)}.")
     return {
-        part: read_label(mask[part], len(mesh.points))
-        if _is_path(mask[part])
+        part: read_label(mask[part], len(mesh.points), part)
+        if is_path(mask[part])
         else checked_mask(mask[part], (len(mesh.points),), f"The {part} mask")
         for part, mesh in space.spheres.items()
     }
@@ -207,111 +262,35 @@ def _agreed(name: str, space: Space, stored: Space | None) -> Space:
     return stored
 
 
-def _is_path(given: Any) -> bool:
-    return isinstance(given, str) or hasattr(given, "__fspath__")
+def _check(job: _Job) -> tuple[str, dict[str, Floats]]:
+    """A scan's values where they may be tested. On its own sphere, no point is another scan's."""
+    arrays, masks = job.map.read(resampled=False)[0], job.map.space.masks
+    if job.map.own_sphere is not None:
+        arrays = {}
+    return label(*job.map.row.id), {p: v[masks[p]] if p in masks else v for p, v in arrays.items()}
 
 
-def _volume(given: Any) -> tuple[Floats, Floats]:
-    if not (_is_path(given) or hasattr(given, "affine")):
-        raise InputError(
-            f"A volume is given as {type(given).__name__}; give a file or a nibabel image. For "
-            "values on a sphere, give {'left': values} and sphere=."
-        )
-    return read_volume(given)
-
-
-def _require_grid(
-    what: str, shape: tuple[int, ...], affine: Floats, wanted: tuple[int, ...], grid: Floats
-) -> None:
-    if shape != wanted or not np.allclose(affine, grid, atol=1e-3):
-        raise InputError(
-            f"{what} lies on another grid: shape {shape} and affine "
-            f"{np.round(affine[:3], 3).tolist()}, where the first map has {wanted} and "
-            f"{np.round(grid[:3], 3).tolist()}. Normalise all volumes to one space and grid."
-        )
-
-
-def _check(job: _Job) -> tuple[str, int]:
-    gaps = sum(int(np.isnan(values).sum()) for values in _arrays(job).values())
-    return label(*job.row.id), gaps
-
-
-def _arrays(job: _Job) -> dict[str, Floats]:
-    try:
-        if job.affine is None:
-            arrays = {part: _vertex_values(job, part) for part in PARTS if part in job.given}
-        else:
-            data, affine = _volume(job.given)
-            what = str(job.given) if _is_path(job.given) else "the volume"
-            _require_grid(what, data.shape, affine, job.sizes["volume"], job.affine)
-            arrays = {"volume": data}
-        if not all(np.isfinite(values).any() for values in arrays.values()):
-            raise InputError("the map holds no number. Mend it, or leave this scan out.")
-    except InputError as error:
-        raise InputError(f"{label(*job.row.id)}: {error}") from error
-    return {part: np.where(np.isfinite(values), values, np.nan) for part, values in arrays.items()}
-
-
-def _vertex_values(job: _Job, part: str) -> Floats:
-    given = job.given[part]
-    try:
-        values = read_vertex_map(given) if _is_path(given) else np.asanyarray(given)
-        values = np.ma.filled(
-            values if values.dtype == np.float32 else values.astype(float), np.nan
-        )
-    except InputError:
-        raise
-    except (TypeError, ValueError):
-        raise InputError(f"the {part} values are not numbers.") from None
-    own = None if job.own_sphere is None else _own_sphere(job, part)
-    wanted = job.sizes[part] if own is None else (len(own.points),)
-    if values.shape != wanted:
-        raise InputError(
-            f"{given if _is_path(given) else part} has values of shape {values.shape} but its "
-            f"sphere has {wanted[0]:,} vertices. Give the sphere that the map was made on."
-        )
-    if own is None:
-        return values
-    matrix = interpolation_matrix(own.points, own.faces, icosphere()[0])
-    # Zeros mark the medial wall: they are not blended into the cortex beside it.
-    blended = resample(np.where(values == 0, np.nan, values), matrix)
-    return np.where(matrix @ (values == 0).astype(float) >= 0.5, 0, blended).astype(np.float32)
-
-
-def _own_sphere(job: _Job, part: str) -> SphereMesh:
-    if job.own_sphere != "own":
-        return spheres_by_part(job.own_sphere, [part])[part]
-    stored = StoredScan(job.archive, job.row.scan) if job.row.scan else None
-    if stored and (computed := stored.computed_sphere(part)) is not None:
-        return sphere_mesh(computed, part)
-    source = stored.provenance().get("files", {}).get(f"{part}/sphere") if stored else None
-    if source is None or file_hash(Path(source["path"])) != source["sha256"]:
-        raise InputError(
-            f"the {part} sphere that this scan was added with is not on disk as it was. Give each "
-            "scan's sphere, as sphere={subject: {'left': file}}."
-        )
-    return sphere_mesh(source["path"], part)
-
-
-def _run(job: _Job) -> tuple[list[Item], tuple[str, str]]:
-    arrays, scan, stored = _arrays(job), label(*job.row.id), job.row.maps.get(job.name)
-    content = digest(*job.row.id, job.name, job.space_key, arrays)
+def _run(job: _Job) -> tuple[list[Item], _Outcome]:
+    (arrays, doubts), row = job.map.read(), job.map.row
+    outcome = _Outcome(label(*row.id), "added", MapSize.of(arrays), doubts)
+    stored, content = row.maps.get(job.name), digest(*row.id, job.name, job.space_key, arrays)
     content = digest(content, job.withdrawals) if job.withdrawals else content
     if stored and (stored.digest == content or not job.replace):
-        return [], (scan, "unchanged" if stored.digest == content else "changed")
-    sources = job.given if isinstance(job.given, Mapping) else {"volume": job.given}
+        return [], replace(outcome, kind="unchanged" if stored.digest == content else "changed")
+    sources = job.map.given if isinstance(job.map.given, Mapping) else {"volume": job.map.given}
     identity = {
-        "subject": job.row.subject,
-        "visit": job.row.visit,
+        "subject": row.subject,
+        "visit": row.visit,
         "name": job.name,
         "digest": content,
         "space": job.space_key,
-        "on_template": job.on_template,
+        "on_template": job.map.space.name is None,
+        **({"amount": True} if job.map.amount else {}),
         "replaces": stored.key if stored else None,
         "files": {
             part: {"path": str(Path(path).absolute()), "sha256": file_hash(Path(path))}
             for part, path in sources.items()
-            if _is_path(path)
+            if is_path(path)
         },
     }
-    return [map_item(identity, arrays)], (scan, "replaced" if stored else "added")
+    return [map_item(identity, arrays)], replace(outcome, kind="replaced" if stored else "added")

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from morpho.cohort_data.ids import WITHDRAWN, withdrawn_among
-from morpho.cohort_data.ingest.admission import Admission
+from morpho.cohort_data.ingest.admission import Admission, require_template
 from morpho.cohort_data.ingest.arrays import Refused
 from morpho.cohort_data.ingest.fit import FitOptions, Incoming, final_template, fitted_item
 from morpho.cohort_data.ingest.report import ImportReport
@@ -17,7 +17,6 @@ from morpho.cohort_data.ingest.tables import adopt_waiting_rows
 from morpho.cohort_data.updates import Updates
 from morpho.errors import InputError, StoreError, listing
 from morpho.io.pipelines.records import Discovery, ScanFiles
-from morpho.io.tables.ids import short_visit
 from morpho.schema.batches import produce, require_disk
 from morpho.schema.connection import Archive, store_errors
 from morpho.schema.keys import digest
@@ -73,32 +72,19 @@ class _Outcome:
 def plan_folder(
     ledger: Ledger, found: Discovery, options: FitOptions, report: ImportReport
 ) -> list[Job]:
-    """The scans that must be read. The others go into the report."""
-    report.layout = found.layout
-    report.skipped.update((str(name), why) for name, why in found.skipped)
-    report.failed.update((str(name), f"{name}: {why}") for name, why in found.broken)
-    withdrawn = withdrawn_among(ledger, [scan.subject for scan in found.scans])
-    admission, jobs = Admission(ledger), []
+    """Those of the `admitted` scans that must be read. The others go into the report."""
+    jobs = []
     for files in found.scans:
-        visit = short_visit(files.subject, files.visit)  # so that subjects share their visits
-        name = label(files.subject, visit)
-        require_template(ledger, files.template, name)
-        if files.subject in withdrawn:
-            report.skipped[name] = WITHDRAWN
-            continue
-        try:
-            subject, visit = admission.place(files.subject, visit, files.aliases)
-        except InputError as error:
-            report.failed[name] = str(error)
-            continue
-        files = replace(files, subject=subject, visit=visit)
         job = Job.of(ledger, files, options, stamp=stamp_of(files))
         # A replacement also looks for damaged records, so it passes over none.
-        if job.stored and ledger.stamps[subject, visit] == job.stamp and not options.replace:
+        if (
+            job.stored
+            and ledger.stamps[files.subject, files.visit] == job.stamp
+            and not options.replace
+        ):
             report.unchanged.append(job.name)
         else:
             jobs.append(job)
-    report.notes += admission.notes
     return jobs
 
 
@@ -181,14 +167,6 @@ def import_given(
     _finish(archive, produce(archive, _run, jobs(), total, "Fitting scans"), report)
     report.notes += [*admission.notes, *updates.notes]
     return report
-
-
-def require_template(ledger: Ledger, template: str | None, name: str) -> None:
-    if template and ledger.template and template != ledger.template:
-        raise InputError(
-            f"{name} is registered to {template}, but this cohort is on {ledger.template}. Their "
-            "points do not correspond; keep each template in a store of its own."
-        )
 
 
 def _finish(archive: Archive, outcomes: list[_Outcome], report: ImportReport) -> None:

@@ -44,11 +44,15 @@ def read_scan(files: ScanFiles, hashes: dict[str, str], stamp: str) -> Incoming:
         try:
             with naming(f"{label(files.subject, files.visit)}, {part}"):
                 white = Surface(arrays.white, arrays.faces, arrays.sphere)
-            surfaces = {"white": white, "pial": white._with_vertices(arrays.pial)}
+            surfaces = (
+                {"surface": white}
+                if arrays.lone
+                else {"white": white, "pial": white._with_vertices(arrays.pial)}
+            )
         except InputError as error:
-            blamed = ("sphere",) if "sphere" in str(error) else ("white", "pial")
-            roles = [f"{part}/{role}" for role in blamed]
-            names = dict.fromkeys(files.files[role].name for role in roles if role in files.files)
+            sphere = files.files.get(f"{part}/sphere")
+            blamed = [sphere] if sphere and "sphere" in str(error) else files.surfaces(part)
+            names = dict.fromkeys(path.name for path in blamed)
             raise InputError(f"{', '.join(names)}: {error}") from error
         parts[part] = Meshes(surfaces, arrays.cortex)
     if stamp_of(files) != stamp and file_hashes(files) != hashes:
@@ -58,6 +62,7 @@ def read_scan(files: ScanFiles, hashes: dict[str, str], stamp: str) -> Incoming:
             role: {"path": str(Path(path).absolute()), "sha256": hashes[role]}
             for role, path in files.files.items()
         },
+        "layout": files.layout,
         "notes": list(files.notes),
         "simulated": _is_simulated(files),
     }
@@ -77,5 +82,5 @@ def read_scan(files: ScanFiles, hashes: dict[str, str], stamp: str) -> Incoming:
 
 def _is_simulated(files: ScanFiles) -> bool:
     """The simulator signs each surface that it writes, so the mark survives copying."""
-    with open(files.files[f"{files.parts[0]}/white"], "rb") as stream:
+    with open(files.surfaces(files.parts[0])[0], "rb") as stream:
         return stream.read(64)[3:].startswith(b"simulated by morpho")

@@ -16,7 +16,7 @@ from morpho.cohort_data.ingest.joins import Table
 from morpho.cohort_data.ingest.report import ImportReport
 from morpho.errors import InputError, listing, require_choice
 from morpho.io.pipelines.records import Discovery, ScanFiles
-from morpho.io.tables.ids import short_visit
+from morpho.io.tables.ids import id_key, short_visit
 from morpho.io.tables.keys import Scans
 from morpho.io.tables.read import read_table
 from morpho.io.tables.wide import wide_to_visits
@@ -86,7 +86,7 @@ def with_found(ledger: Ledger, found: Discovery) -> Ledger:
     """The cohort as it will be with a folder's scans, to choose a table's columns by."""
     scans = (
         ((scan.subject, short_visit(scan.subject, scan.visit)), scan.aliases)
-        for scan in found.scans
+        for scan in found.everything
         if scan.visit or not ledger.aliases.get(scan.subject)
     )
     return ledger.imagining(scans)
@@ -94,7 +94,7 @@ def with_found(ledger: Ledger, found: Discovery) -> Ledger:
 
 def linked(found: Discovery, table: Table, ledger: Ledger) -> Discovery:
     """Make the folders that a table lists as visits of one subject that subject's."""
-    single = [scan.subject for scan in found.scans if not scan.visit]
+    single = [scan.subject for scan in found.everything if not scan.visit]
     rows = {name: row for row, name in table.scan_names.items()}
     links: dict[str, ScanId] = {}
     if table.keys.scan:  # one that is stored as a subject stays so, until it is regrouped
@@ -111,8 +111,19 @@ def linked(found: Discovery, table: Table, ledger: Ledger) -> Discovery:
                 links[name] = base, name
 
     def moved(scan: ScanFiles) -> ScanFiles:
-        subject, visit = links[scan.subject]
-        return replace(scan, subject=subject, visit=visit, aliases=(scan.subject, *scan.aliases))
+        if not scan.visit and scan.subject in links:
+            subject, visit = links[scan.subject]
+            return replace(
+                scan, subject=subject, visit=visit, aliases=(scan.subject, *scan.aliases)
+            )
+        # A folder that is named as a session may be listed under a subject of another name.
+        folder = scan.former_subject or ""
+        other = folder in rows and id_key(rows[folder][0]) not in map(
+            id_key, (scan.subject, folder)
+        )
+        if other and scan.subject not in ledger.visits:
+            return replace(scan, subject=rows[folder][0], visit=rows[folder][1] or folder)
+        return scan
 
-    scans = [moved(s) if not s.visit and s.subject in links else s for s in found.scans]
-    return replace(found, scans=scans)
+    volumes = {name: list(map(moved, scans)) for name, scans in found.volumes.items()}
+    return replace(found, scans=list(map(moved, found.scans)), volumes=volumes)

@@ -75,6 +75,17 @@ def lacks_geometry(path: Path) -> bool:
         return False  # reading the file will say what is wrong with it
 
 
+def euler_number(path: Path) -> float | None:
+    """That of a closed surface, from its header alone; None if it is no binary surface."""
+    try:
+        with open(path, "rb") as stream:
+            head = stream.read(_FOOTER_BYTES)
+        n_vertices, n_faces, _ = _surface_header(head)
+    except (OSError, InputError):
+        return None
+    return n_vertices - n_faces / 2 if head.startswith(SURFACE) else None
+
+
 def surface_bytes(vertices: Floats, faces: Ints) -> bytes:
     """A binary surface whose footer makes tkRAS and scanner RAS the same."""
     footer = (
@@ -149,6 +160,11 @@ def _leading_numbers(text: bytes, n_lines: int) -> Ints | None:
         numbers = np.where(more, 10 * numbers + digits, numbers)
         position += more
     return numbers if ((position > starts) & (chars[position] == ord(" "))).all() else None
+
+
+def is_annotation(data: bytes) -> bool:
+    """Whether `data` begin as an annotation does, whose count is followed by vertex 0."""
+    return data[4:8] == bytes(4)
 
 
 def parse_annotation(data: bytes) -> tuple[Ints, list[tuple[int, str]]]:

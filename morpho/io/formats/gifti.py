@@ -23,6 +23,7 @@ _TYPES = {
     for kind, widths in (("int", (8, 16, 32, 64)), ("uint", (8, 16, 32, 64)), ("float", (32, 64)))
     for name in (f"{kind}{width}" for width in widths)
 }
+_SIDES = {"CortexLeft": "left", "CortexRight": "right"}
 
 
 def is_xml(data: bytes) -> bool:
@@ -58,14 +59,25 @@ class Gifti:
         return [a for a in found if intent is None or a.get("Intent") == f"NIFTI_INTENT_{intent}"]
 
     def regions(self) -> list[tuple[int, str]]:
-        """The key and name of each entry of the label table."""
+        """The key and name of each entry of the label table.
+
+        A transparent entry among visible ones stands for no region, and has the name "".
+        """
+        labels = self.root.findall("LabelTable/Label")
+        clear = [not label.get("Alpha", "1").strip("0. ") for label in labels]
         return [
             (
                 _integer(label, "Key" if "Key" in label.attrib else "Index"),
-                (label.text or "").strip(),
+                "" if is_clear and sum(clear) == 1 < len(labels) else (label.text or "").strip(),
             )
-            for label in self.root.iterfind("LabelTable/Label")
+            for label, is_clear in zip(labels, clear, strict=True)
         ]
+
+    def side(self, array: ElementTree.Element) -> str:
+        """The hemisphere that an array or else its file claims: "left", "right" or ""."""
+        claims = (metadata(each) for each in (array, self.root, *self.arrays("POINTSET")))
+        names = (claim.get("AnatomicalStructurePrimary") for claim in claims)
+        return _SIDES.get(next(filter(None, names), ""), "")
 
     def decode(self, array: ElementTree.Element) -> np.ndarray:
         """An array's values, in its own shape and type."""
@@ -125,34 +137,57 @@ class Gifti:
                 stream.seek(start)
                 return stream.read(size)
 
-    def pending_geometry(self, points: ElementTree.Element, vertices: Floats) -> Geometry | None:
-        """The geometry still to be applied, if FreeSurfer left these points in tkRAS.
+    def in_scanner(self, points: ElementTree.Element, vertices: Floats) -> Floats:
+        """The points, moved by the transform to scanner RAS that the file states.
 
-        Tools that move such points to scanner RAS often keep FreeSurfer's metadata, so the
-        geometry alone proves nothing. Each test below is the trace that one of them leaves.
+        That is its own matrix, or else FreeSurfer's volume geometry. Tools that move points often
+        leave both in place, so neither proves anything. Each test is the trace of one such tool.
         """
         meta = metadata(points)
 
-        def numbers(pattern: str, names: str | tuple[str, ...]) -> Floats:
+        def numbers(pattern: str, names: str) -> Floats:
             return text_numbers(" ".join(meta.get(pattern.format(name), "") for name in names))
 
-        centre = numbers("VolGeomC_{}", "RAS")
-        axes = [numbers(f"VolGeom{axis}_{{}}", "RAS") for axis in "XYZ"]
-        if any(len(row) != 3 for row in (centre, *axes)) or not centre.any():
-            return None  # not FreeSurfer's, or sMRIPrep has removed or zeroed the centre
-        spaces = points.iterfind("CoordinateSystemTransformMatrix/DataSpace")
-        if any("SCANNER_ANAT" in (space.text or "") for space in spaces):
-            return None  # mris_convert --to-scanner
+        systems = points.findall("CoordinateSystemTransformMatrix")
+        if any("SCANNER_ANAT" in system.findtext("DataSpace", "") for system in systems):
+            return vertices  # mris_convert --to-scanner
         if meta.get("GeometricType") in ("Spherical", "Sphere"):
-            return None
+            return vertices
         if any("-surface-apply-" in text for text in metadata(self.root).values()):
-            return None  # Connectome Workbench's provenance
-        written = numbers("SurfaceCenter{}", "XYZ")
+            return vertices  # Connectome Workbench's provenance
+        matrix, centre = _to_scanner(systems), numbers("VolGeomC_{}", "RAS")
+        axes = [numbers(f"VolGeom{axis}_{{}}", "RAS") for axis in "XYZ"]
+        by_freesurfer = all(len(row) == 3 for row in axes)
+        if by_freesurfer and (len(centre) != 3 or not centre.any()):
+            # sMRIPrep removes or zeroes the centre. Only the matrix can show that it was zero.
+            if matrix is None or len(centre) != 3 or np.abs(matrix[:3, 3]).max() > 1e-3:
+                return vertices
+        elif matrix is None and not by_freesurfer:
+            return vertices
+        shift, written = (
+            centre if matrix is None else matrix[:3, 3],
+            numbers("SurfaceCenter{}", "XYZ"),
+        )
         if len(written) == 3:
             drift = (vertices.min(axis=0) + vertices.max(axis=0)) / 2 - written
-            if np.linalg.norm(drift - centre) < min(0.1, float(np.linalg.norm(drift))):
-                return None  # some script has added the centre since FreeSurfer wrote the file
-        return Geometry(np.ones(3), np.ones(3), np.column_stack(axes), centre)
+            if np.linalg.norm(drift - shift) < min(0.1, float(np.linalg.norm(drift))):
+                return vertices  # some script has added the centre since FreeSurfer wrote the file
+        if matrix is not None:
+            return vertices @ matrix[:3, :3].T + shift
+        return Geometry(np.ones(3), np.ones(3), np.column_stack(axes), centre).to_scanner(vertices)
+
+
+def _to_scanner(systems: list[ElementTree.Element]) -> Floats | None:
+    """The stated (4, 4) matrix to scanner RAS, unless it is the default identity."""
+    for system in systems:
+        if "SCANNER_ANAT" in system.findtext("TransformedSpace", ""):
+            values = text_numbers(system.findtext("MatrixData", ""))
+            if len(values) == 16 and (np.abs(values) < 1e6).all():
+                matrix = values.reshape(4, 4)
+                if np.allclose(matrix[3], [0, 0, 0, 1]) and np.linalg.det(matrix):
+                    return None if np.allclose(matrix, np.eye(4)) else matrix
+            raise InputError(f"its stated transform to scanner RAS is no affine. {AGAIN}")
+    return None
 
 
 def metadata(element: ElementTree.Element) -> dict[str, str]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 
 from morpho.errors import InputError
@@ -10,6 +12,11 @@ from morpho.io.formats.numbers import take, text_numbers, whole_numbers
 from morpho.io.limits import MAX_FACES, MAX_VERTICES, check_count
 
 _N_PROPERTIES = 5
+
+
+def is_object(data: bytes) -> bool:
+    """Whether `data` begin as a polygon object in text does."""
+    return bool(re.match(rb"\s*P\s+[-+.\d]", data))
 
 
 def parse_surface(data: bytes) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from morpho.arrays import Floats, Ints
-from morpho.errors import InputError
+from morpho.errors import InputError, listing
 from morpho.io.files import AGAIN
 from morpho.io.formats.numbers import binary_array, take, text_numbers, whole_numbers
 from morpho.io.limits import MAX_FACES, MAX_VERTICES, check_count
@@ -37,6 +37,41 @@ _CELLS = ("vertices", "lines", "polygons", "triangle_strips")
 
 def parse_surface(data: bytes) -> tuple[np.ndarray, np.ndarray]:
     """Vertices and triangles. Points that the title declares to be LPS are turned to RAS."""
+    return _parse_mesh(data)[:2]
+
+
+def parse_values(data: bytes) -> np.ndarray:
+    """The one array of a number per point that a mesh carries."""
+    vertices, _, reader, words = _parse_mesh(data)
+    arrays, count, of_points = {}, 0, False
+    while words:
+        if words[0] in ("point_data", "cell_data"):
+            count, of_points = _count(words, 1, MAX_FACES), words[0] == "point_data"
+        elif words[0] == "scalars" and len(words) > 2:
+            reader.words()  # the lookup table's name
+            width = _count(words, 3, 4) if len(words) > 3 else 1
+            arrays[words[1], of_points] = reader.values(count * width, words[2])
+        elif words[0] in ("normals", "vectors"):
+            reader.values(3 * count, words[-1])
+        elif words[0] == "field":
+            fields = reader.fields(_count(words, 2, 1000))
+            arrays |= {(name, of_points): values for name, values in fields.items()}
+        else:
+            break
+        words = reader.words()
+    maps = {
+        name: each for (name, own), each in arrays.items() if own and len(each) == len(vertices)
+    }
+    if len(maps) != 1:
+        raise InputError(
+            f"this is a VTK mesh with {len(maps)} arrays of a number per point"
+            f"{f' ({listing(maps)})' * bool(maps)}, and one was needed. Save it with one."
+        )
+    return maps.popitem()[1]
+
+
+def _parse_mesh(data: bytes) -> tuple[np.ndarray, np.ndarray, _Reader, list[str]]:
+    """Also the reader, and the heading at which it has stopped."""
     _, title, mode, body = [*data.split(b"\n", 3), b"", b"", b""][:4]
     reader = _Reader(body, binary=mode.strip().upper() == b"BINARY")
     if (dataset := reader.words()) != ["dataset", "polydata"]:
@@ -58,14 +93,14 @@ def parse_surface(data: bytes) -> tuple[np.ndarray, np.ndarray]:
                     raise InputError("its polygons are not all triangles. Triangulate it first.")
                 faces.append(corners.reshape(-1, 3))
         elif words[0] == "field":
-            reader.skip_fields(_count(words, 2, 1000))
+            reader.fields(_count(words, 2, 1000))
         else:
             raise InputError(f"{words[0]!r:.40} stands where a VTK section was needed. {AGAIN}")
     if vertices is None or not faces:
         raise InputError(f"it lacks POINTS or POLYGONS, so it is truncated or no surface. {AGAIN}")
     if b"SPACE=LPS" in title:  # 3D Slicer
         vertices = vertices * [-1, -1, 1]
-    return vertices, np.concatenate(faces)
+    return vertices, np.concatenate(faces), reader, words
 
 
 def _count(words: list[str], index: int, limit: int) -> int:
@@ -118,12 +153,14 @@ class _Reader:
             raise InputError(f"its cells do not add up to the size that it states. {AGAIN}")
         return sizes, corners
 
-    def skip_fields(self, count: int) -> None:
+    def fields(self, count: int) -> dict[str, np.ndarray]:
+        """The arrays of numbers by name. Those of text are passed over."""
+        arrays = {}
         for _ in range(count):
             words = self.words()
             size = _count(words, 1, MAX_VERTICES) * _count(words, 2, MAX_FACES)
             if words[-1] != "string":
-                self.values(size, words[-1])
+                arrays[words[0]] = self.values(size, words[-1])
             elif self.binary:  # each text follows its length, which takes one byte below 64
                 for _ in range(min(size, 1000)):
                     self.position += 1 + int(
@@ -132,6 +169,7 @@ class _Reader:
             else:
                 for _ in range(min(size, 1000)):
                     self.words()
+        return arrays
 
 
 def _split_cells(values: Ints, count: int) -> tuple[Ints, Ints]:

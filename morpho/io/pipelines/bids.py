@@ -1,11 +1,14 @@
-"""BIDS derivatives of sMRIPrep and fMRIPrep, under their old and new names."""
+"""BIDS derivatives of sMRIPrep, fMRIPrep and morpho, under their old and new names."""
 
 from __future__ import annotations
 
+import json
 import os
+import re
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from morpho.errors import InputError
 from morpho.io.pipelines.folders import (
@@ -13,13 +16,19 @@ from morpho.io.pipelines.folders import (
     missing,
     names_in,
     one_sided,
+    read_record,
+    stated_mean,
+    stated_number,
     subfolders,
     why_empty,
 )
-from morpho.io.pipelines.records import Discovery, Pipeline, ScanFiles, SphereOption
+from morpho.io.pipelines.freesurfer_records import read_subject_run
+from morpho.io.pipelines.records import Discovery, Pipeline, Run, ScanFiles, SphereOption
 
 _HEMISPHERES = {"L": "left", "R": "right"}
 _TEMPLATES = {"fsaverage": "fsaverage", "fsLR": "fsLR", "msmsulc": "fsLR-MSMSulc"}
+_AFFINE = re.compile(r".*_from-T1w_to-(MNI152[^_]*)_mode-(?:image|points)_xfm\.(?:h5|txt|mat)")
+_USUAL_SPACES = ("MNI152", "MNI152NLin2009cAsym", "MNI152NLin6Asym")
 
 
 @dataclass(frozen=True)
@@ -88,6 +97,7 @@ def _parse(path: Path) -> _File | None:
     hemisphere, space, desc = (entities.pop(key, "") for key in ("hemi", "space", "desc"))
     if hemisphere not in _HEMISPHERES or ".gii" not in path.name or "den" in entities:
         return None
+    desc = "" if desc == "preproc" else desc  # inherited from a T1w that the pipeline reused
     if kind == "sphere" and desc in ("reg", "msmsulc"):
         kind = f"sphere/{desc if desc == 'msmsulc' else space or 'fsaverage'}"
     elif space not in ("", "fsnative", "T1w") or (kind, desc) not in (
@@ -139,6 +149,13 @@ def _scan(
         "sphere": (f"sphere/{registration}",),
         "cortex": ("mask", "thickness"),
     }
+    anat = group[0].path.parent
+
+    def borrowed(side: str) -> Path | None:
+        """Up to 23.0, fMRIPrep leaves the spheres in FreeSurfer's folder."""
+        folder = _freesurfer_folder(anat, subject, visit)
+        return folder and first_file(folder / "surf" / f"{side.lower()}h.sphere.reg")
+
     files, absent = {}, []
     for side, part in _HEMISPHERES.items():
         if not any(key[0] == part for key in paths):
@@ -150,6 +167,9 @@ def _scan(
                     absent.append(path.name)
                 if kind == "smoothwm":
                     notes.append(f"hemi-{side} smoothwm was read as the white surface")
+            elif role == "sphere" and registration == "fsaverage" and (own := borrowed(side)):
+                files[f"{part}/{role}"] = own
+                notes.append(f"hemi-{side} has no registered sphere, so {own} was read")
             elif role == "sphere":
                 notes.append(f"hemi-{side} has no sphere registered to {registration}")
             elif role != "cortex":
@@ -158,8 +178,80 @@ def _scan(
         raise InputError(missing(absent))
     aliases = (f"{subject}_{visit}",) if visit else ()
     notes += one_sided(files)
-    template = _TEMPLATES[registration]
-    return ScanFiles(subject, visit, files, aliases, template, None, tuple(notes), "bids")
+    if affine := _affine(anat):
+        files["affine"] = affine
+    return ScanFiles(
+        subject,
+        visit,
+        files,
+        aliases,
+        _TEMPLATES[registration],
+        "MNI152" if affine else None,
+        tuple(notes),
+        "bids",
+        records=anat,
+        optional_affine=True,
+    )
+
+
+def _root(anat: Path) -> Path:
+    return anat.parents[2 if anat.parent.name.startswith("ses-") else 1]
+
+
+def _freesurfer_folder(anat: Path, subject: str, visit: str) -> Path | None:
+    root = _root(anat)
+    names = [f"{subject}_{visit}", subject] if visit else [subject]
+    places = [root / "sourcedata" / "freesurfer", root.parent / "freesurfer"]
+    folders = (place / name for name in names for place in places)
+    folder = next((each for each in folders if os.path.isdir(each)), None)
+    # The subject's own folder can stand for a session only if no other session has surfaces.
+    if folder and visit and folder.name == subject:
+        anats = _anat_folders(root / subject)
+        return folder if sum(any(map(_parse, each.glob("*.gii"))) for each in anats) == 1 else None
+    return folder
+
+
+def _affine(anat: Path) -> Path | None:
+    """The transform to one of the MNI152 templates, whose linear parts agree."""
+    offered = {m[1]: anat / m.string for m in map(_AFFINE.fullmatch, names_in(anat)) if m}
+    return first_file(*(offered[space] for space in (*_USUAL_SPACES, *offered) if space in offered))
+
+
+def _read_run(scan: ScanFiles) -> Run:
+    prefix = "_".join(filter(None, (scan.subject, scan.visit)))
+    if record := _read_json(scan.records / f"{prefix}_reconstruction.json"):
+        return _reconstruction(record)
+    folder = _freesurfer_folder(scan.records, scan.subject, scan.visit)
+    run = read_subject_run(folder) if folder else Run()
+    description = _read_json(_root(scan.records) / "dataset_description.json")
+    match description.get("GeneratedBy") or [description.get("PipelineDescription")]:
+        case [{"Name": str(name), "Version": str(version)}, *_]:
+            return replace(run, version=f"{name} {version}")
+    return run
+
+
+def _reconstruction(record: dict[str, Any]) -> Run:
+    """From the record of ``morpho reconstruct``, whose settings move thickness as versions do."""
+    version = f"{record.get('Pipeline', 'morpho')} {record.get('Version', '')}".strip()
+    match record.get("Settings"):
+        case {"Method": method, "Grid": grid}:
+            version += f" (method {method}, {grid} mm grid)"
+    quality, flags = record.get("Quality"), record.get("Flags")
+    quality = quality if isinstance(quality, dict) else {}
+    return Run(
+        version,
+        stated_number(record.get("IntracranialVolume")),
+        stated_mean(quality.get(f"euler_{part}") for part in _HEMISPHERES.values()),
+        tuple(map(str, flags)) if isinstance(flags, list) else (),
+    )
+
+
+def _read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(read_record(path))
+    except (ValueError, RecursionError):
+        return {}
+    return content if isinstance(content, dict) else {}
 
 
 def _tables(root: Path, subjects: list[str]) -> list[Path]:
@@ -179,4 +271,5 @@ BIDS = Pipeline(
     holds_scan=holds_scan,
     find=find,
     spheres="fsLR or msmsulc",
+    read_run=_read_run,
 )

@@ -94,6 +94,7 @@ def _scan(folder: Path, spheres: dict[str, Path], template: str) -> ScanFiles:
 
 
 def _read_part(scan: ScanFiles, part: str) -> PartData:
+    from morpho.io.pipelines.medial_wall import cortex_in_mni152
     from morpho.io.pipelines.meshes import read_ribbon
     from morpho.io.pipelines.shared_sphere import shared_sphere
 
@@ -101,7 +102,7 @@ def _read_part(scan: ScanFiles, part: str) -> PartData:
     both = [path for path in scan.files.values() if f"_rsl_{part}" not in path.name]
     white, pial, faces = read_ribbon(scan, part, joined=both)
     sphere = shared_sphere(scan.files[f"{part}/sphere"], white_path, white, faces)
-    return PartData(white, pial, faces, sphere, None)
+    return PartData(white, pial, faces, sphere, cortex_in_mni152(white, pial, faces, part))
 
 
 CIVET = Pipeline(

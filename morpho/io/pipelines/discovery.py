@@ -91,13 +91,13 @@ def _refuse_repeats(found: Discovery) -> None:
 
 
 def _surfaces(scan: ScanFiles) -> list[Path]:
-    return [scan.files[f"{scan.parts[0]}/{role}"] for role in ("pial", "white")]
+    return scan.surfaces(scan.parts[0])[::-1]
 
 
 def _same_anatomy(first: ScanFiles, second: ScanFiles) -> bool:
     """Whether the files are copies or links. Different ones differ in their first block."""
     try:
-        pairs = zip(_surfaces(first), _surfaces(second), strict=True)
+        pairs = zip(_surfaces(first), _surfaces(second), strict=False)
         return all(filecmp.cmp(one, other, shallow=False) for one, other in pairs)
     except OSError:
         return False  # loading will say what is wrong

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from morpho.errors import InputError
 from morpho.io.files import as_path
 from morpho.io.pipelines.records import SphereOption
+
+_RECORD_BYTES = 2**20
 
 
 def names_in(folder: Path) -> list[str]:
@@ -62,3 +65,29 @@ def given_spheres(sphere: SphereOption) -> dict[str, Path]:
         if not os.path.isfile(path):
             raise InputError(f"{path}: there is no such sphere file. Check the path.")
     return paths
+
+
+def read_record(path: Path) -> str:
+    """The beginning of a log or a table of statistics; "" if it cannot be read."""
+    try:
+        if not os.path.isfile(path):
+            return ""
+        with open(path, "rb") as stream:
+            return stream.read(_RECORD_BYTES).decode(errors="replace")
+    except OSError:
+        return ""
+
+
+def stated_number(value: object, factor: float = 1.0) -> float | None:
+    """A recorded value as a finite number, if it is one."""
+    try:
+        number = float(str(value)) * factor
+    except ValueError:
+        return None
+    return number if math.isfinite(number) else None
+
+
+def stated_mean(values: Iterable[object]) -> float | None:
+    """The mean of those recorded values that are numbers."""
+    numbers = [number for value in values if (number := stated_number(value)) is not None]
+    return sum(numbers) / len(numbers) if numbers else None

@@ -1,4 +1,4 @@
-"""A FreeSurfer subjects folder, cross-sectional or longitudinal."""
+"""A subjects folder of FreeSurfer, recon-all-clinical or FastSurfer."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 
 from morpho.errors import InputError
+from morpho.io.pipelines import cat12
 from morpho.io.pipelines.folders import (
     first_file,
     missing,
@@ -15,6 +16,8 @@ from morpho.io.pipelines.folders import (
     subfolders,
     why_empty,
 )
+from morpho.io.pipelines.freesurfer_records import is_fastsurfer, read_subject_run
+from morpho.io.pipelines.freesurfer_visits import name_scans
 from morpho.io.pipelines.records import Discovery, Pipeline, ScanFiles, SphereOption
 
 _HEMISPHERES = {"left": "lh", "right": "rh"}
@@ -22,11 +25,15 @@ _TEMPLATES = re.compile(r"fsaverage.*|[lr]h\.EC_average|cvs_avg35.*|V1_average")
 # recon-all links the last surface that it made, so a refined pial comes before pial.T1.
 _STAND_INS = {"pial": ("pial.T2", "pial.FLAIR", "pial.T1")}
 _LINK_BYTES = 1100
+_SUBJECT_MARKS = ("surf", "mri", "base-tps", "base-tps.fastsurfer")
+_TO_FSAVERAGE = ("sphere.reg", "fsaverage.sphere.reg")  # recon-all links the second to the first
 
 
 def holds_scan(folder: Path) -> bool:
-    """Whether this is one subject's folder."""
-    return os.path.isdir(folder / "surf")
+    """Whether this is one subject's folder. CAT12 calls its folders by the same names."""
+    if os.path.isdir(folder / "surf"):
+        return not cat12.holds_scan(folder)
+    return os.path.isdir(folder / "mri") and is_fastsurfer(folder)
 
 
 def find(source: Path, sphere: SphereOption = None) -> Discovery:
@@ -39,37 +46,24 @@ def find(source: Path, sphere: SphereOption = None) -> Discovery:
     if sphere == "sphere":
         raise InputError('?h.sphere does not correspond across subjects. Use "sphere.reg".')
     single = holds_scan(source)
-    folders = [source] if single else subfolders(source)
-    runs = [folder.name.partition(".long.") for folder in folders if ".long." in folder.name]
-    visits, bases = {visit for visit, _, _ in runs}, {base for _, _, base in runs}
-    found = Discovery("freesurfer")
-    for folder in folders:
-        name = folder.name
-        if _TEMPLATES.fullmatch(name) and not single:
-            found.skipped.append((name, "it is a FreeSurfer template, not a subject."))
-        elif name in bases or os.path.isfile(folder / "base-tps"):
-            found.skipped.append((name, "it is the base of a longitudinal run, not a scan."))
-        elif name in visits:
-            found.skipped.append((name, "it is the cross-sectional run of a longitudinal scan."))
-        elif not any(os.path.isdir(folder / inner) for inner in ("surf", "mri")):
-            found.skipped.append((name, why_empty(folder, "surf folder")))
-        elif runs and ".long." not in name:
-            found.skipped.append(
-                (
-                    name,
-                    "it has no longitudinal run, unlike others here, and the two streams give "
-                    "different thicknesses. Run recon-all -long, or add this folder by itself.",
-                )
-            )
+    found, folders = Discovery("freesurfer"), []
+    for folder in [source] if single else subfolders(source):
+        if _TEMPLATES.fullmatch(folder.name) and not single:
+            found.skipped.append((folder.name, "it is a FreeSurfer template, not a subject."))
+        elif any(os.path.exists(folder / inner) for inner in _SUBJECT_MARKS):
+            folders.append(folder)
         else:
-            try:
-                found.scans.append(_scan(folder, str(sphere or "sphere.reg")))
-            except InputError as error:
-                found.broken.append((name, str(error)))
+            found.skipped.append((folder.name, why_empty(folder, "surf folder")))
+    for folder, (subject, visit) in name_scans(folders, found).items():
+        try:
+            found.scans.append(_scan(folder, subject, visit, str(sphere or "sphere.reg")))
+        except InputError as error:
+            found.broken.append((folder.name, str(error)))
+    found.skipped.sort()
     return found
 
 
-def _scan(folder: Path, registration: str) -> ScanFiles:
+def _scan(folder: Path, subject: str, visit: str, registration: str) -> ScanFiles:
     surf, present = folder / "surf", set(names_in(folder / "surf"))
     files: dict[str, Path] = {}
     notes: list[str] = []
@@ -87,20 +81,28 @@ def _scan(folder: Path, registration: str) -> ScanFiles:
         label, thickness = folder / "label" / f"{side}.cortex.label", surf / f"{side}.thickness"
         if cortex := first_file(label, thickness):
             files[f"{part}/cortex"] = cortex
+    if not files and not absent and is_fastsurfer(folder):
+        raise InputError(
+            "this is a FastSurfer folder without surfaces. Run FastSurfer without --seg_only."
+        )
     if absent or not files:
         raise InputError(missing(absent or ["surf/?h.white", "surf/?h.pial"]))
     placed = _place(folder, files, notes)
     if placed and (affine := first_file(folder / "mri" / "transforms" / "talairach.xfm")):
         files["affine"] = affine
-    visit, longitudinal, base = folder.name.partition(".long.")
+    time_point, longitudinal, _ = folder.name.partition(".long.")
+    renamed = subject != folder.name
     return ScanFiles(
-        subject=base if longitudinal else folder.name,
-        visit=visit if longitudinal else "",
-        files=files,
-        aliases=(visit, folder.name) if longitudinal else (),
-        template="fsaverage" if registration == "sphere.reg" else registration,
+        subject,
+        visit,
+        files,
+        aliases=tuple(dict.fromkeys([time_point, folder.name])) if renamed else (),
+        template="fsaverage" if registration in _TO_FSAVERAGE else registration,
         common_space="MNI305" if "affine" in files else None,
         notes=(*notes, *one_sided(files)),
+        records=folder,
+        former_subject=folder.name if renamed and not longitudinal else None,
+        former_template=registration,
     )
 
 
@@ -151,10 +153,11 @@ def _place(folder: Path, files: dict[str, Path], notes: list[str]) -> bool:
 
 FREESURFER = Pipeline(
     name="freesurfer",
-    title="FreeSurfer",
+    title="FreeSurfer or FastSurfer",
     example="<id>/surf/lh.white",
     coordinates="tkRAS",
     holds_scan=holds_scan,
     find=find,
     spheres="another name than sphere.reg",
+    read_run=lambda scan: read_subject_run(scan.records),
 )

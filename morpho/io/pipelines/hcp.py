@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 import re
+from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 
 from morpho.errors import InputError
@@ -16,7 +18,9 @@ from morpho.io.pipelines.folders import (
     subfolders,
     why_empty,
 )
-from morpho.io.pipelines.records import Discovery, Pipeline, ScanFiles, SphereOption
+from morpho.io.pipelines.freesurfer_records import read_subject_run
+from morpho.io.pipelines.records import Discovery, Pipeline, Run, ScanFiles, SphereOption
+from morpho.io.pipelines.visits import split_names
 
 _MESH = "fsaverage_LR32k"
 _HEMISPHERES = {"left": "L", "right": "R"}
@@ -54,12 +58,64 @@ def find(source: Path, sphere: SphereOption = None) -> Discovery:
     own = {folder: _shared_files(folder, stem) for folder, stem in stems.items()}
     for files in own.values():
         spare = files | spare
-    for folder, stem in stems.items():
+    for folder, name in _name_scans(stems, found).items():
         try:
-            found.scans.append(_scan(folder, stem, variant, spare | own[folder]))
+            found.scans.append(_scan(folder, stems[folder], name, variant, spare | own[folder]))
         except InputError as error:
             found.broken.append((folder.name, str(error)))
     return found
+
+
+def _name_scans(stems: dict[Path, str], found: Discovery) -> dict[Path, tuple[str, str]]:
+    """The subject and visit of each folder that is a scan. The others are put into `found`.
+
+    The longitudinal mode writes ``<Session>.long.<Template>`` beside each cross-sectional run, and
+    the template itself as ``<Subject>.long.<Template>``.
+    """
+    runs = {folder: stem.partition(".long.")[::2] for folder, stem in stems.items()}
+    names = split_names([session for session, _ in runs.values()])
+    names |= {name: (m[1], m[2]) for name in names if (m := _LIFESPAN.fullmatch(name))}
+    groups = defaultdict(list)
+    for session, template in runs.values():
+        groups[template].append(session)
+    cross_sectional = set(groups.pop("", ()))
+    owners = {
+        template: _owners(group, names, cross_sectional) for template, group in groups.items()
+    }
+    finished = {session for group in groups.values() for session in group}
+    scans = {}
+    for folder, (session, template) in runs.items():
+        if not groups:
+            scans[folder] = names[session]
+        elif not template:
+            reason = (
+                "it is the cross-sectional run of a longitudinal scan."
+                if session in finished
+                else "it has no longitudinal run, unlike others here, and the two streams give "
+                "different thicknesses. Run the longitudinal one, or add this folder by itself."
+            )
+            found.skipped.append((folder.name, reason))
+        elif session == (owner := owners[template][session]):
+            found.skipped.append((folder.name, "it is a longitudinal template, not a scan."))
+        else:
+            scans[folder] = names[session] if names[session][1] else (owner or template, session)
+    return scans
+
+
+def _owners(
+    group: list[str], names: dict[str, tuple[str, str]], cross_sectional: set[str]
+) -> dict[str, str | None]:
+    """The subject of each run with one template label, which several subjects may use."""
+    # A subject's name has no cross-sectional run, and usually begins those of its sessions.
+    candidates = {name for name in group if name not in cross_sectional and not names[name][1]}
+    owners: dict[str, str | None] = {}
+    for session in group:
+        beginnings = [session[: cut.start()] for cut in re.finditer(r"[-_.]", session)]
+        owners[session] = next((name for name in beginnings if name in candidates), None)
+    subjects = {owner for owner in owners.values() if owner}
+    if not subjects and len(candidates) == 1 and cross_sectional.intersection(group):
+        return dict.fromkeys(group, candidates.pop())
+    return owners | {subject: subject for subject in subjects}
 
 
 def _shared_files(folder: Path, stem: str) -> dict[str, Path]:
@@ -71,7 +127,9 @@ def _shared_files(folder: Path, stem: str) -> dict[str, Path]:
     }
 
 
-def _scan(folder: Path, stem: str, variant: str, shared: dict[str, Path]) -> ScanFiles:
+def _scan(
+    folder: Path, stem: str, scan: tuple[str, str], variant: str, shared: dict[str, Path]
+) -> ScanFiles:
     files: dict[str, Path] = {}
     for part, side in _HEMISPHERES.items():
         for role in ("white", "pial"):
@@ -86,17 +144,24 @@ def _scan(folder: Path, stem: str, variant: str, shared: dict[str, Path]) -> Sca
     if absent := [path.name for path in files.values() if not os.path.isfile(path)]:
         raise InputError(missing(absent))
     notes = [f"its {role} is {path}" for role, path in files.items() if folder not in path.parents]
-    lifespan = _LIFESPAN.fullmatch(stem)
-    subject, visit = lifespan.groups() if lifespan else (stem, "")
+    subject, visit = scan
     return ScanFiles(
         subject,
         visit,
         files,
-        aliases=tuple(sorted({stem, folder.name} - {subject})),
-        template="fsLR-MSMAll" if variant else "fsLR",
+        aliases=tuple(sorted({stem, stem.partition(".long.")[0], folder.name} - {subject})),
+        template="fsLR-MSMAll" if variant else "fsLR-MSMSulc",
         notes=(*notes, *one_sided(files)),
         layout="hcp",
+        records=folder / "T1w" / stem,
+        former_subject=None if stem == subject or _LIFESPAN.fullmatch(stem) else stem,
+        former_template=None if variant else "fsLR",
     )
+
+
+def _read_run(scan: ScanFiles) -> Run:
+    run = read_subject_run(scan.records)
+    return replace(run, version=run.version and f"HCP with {run.version}")
 
 
 HCP = Pipeline(
@@ -107,4 +172,5 @@ HCP = Pipeline(
     holds_scan=holds_scan,
     find=find,
     spheres="MSMAll, or the sphere's files",
+    read_run=_read_run,
 )

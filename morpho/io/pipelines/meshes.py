@@ -12,9 +12,10 @@ from morpho.errors import InputError
 from morpho.io.files import about, read_bytes
 from morpho.io.formats import freesurfer, mgh
 from morpho.io.formats.geometry import Geometry
-from morpho.io.maps import read_mask
+from morpho.io.maps import read_mask, read_vertex_map
 from morpho.io.pipelines.records import ScanFiles
 from morpho.io.surfaces import read_mesh
+from morpho.mesh.basics import face_vectors, signed_volumes
 
 NamedMesh = tuple[Path, Floats, Ints]
 
@@ -29,7 +30,7 @@ def read_ribbon(
     for path in (scan.files[f"{part}/white"], scan.files[f"{part}/pial"]):
         with about(path):
             mesh = read_mesh(path, from_tkras, lambda: _geometry(scan))
-            meshes.append((path, *(_hemisphere(*mesh, part) if path in joined else mesh)))
+            meshes.append((path, *(hemisphere(*mesh, part) if path in joined else mesh)))
     _check_match(*meshes)
     (white_path, white, faces), (pial_path, pial, _) = meshes
     if np.array_equal(white, pial):
@@ -38,6 +39,27 @@ def read_ribbon(
             "thickness. Rerun the surface pipeline for this scan, or leave it out."
         )
     return white, pial, faces
+
+
+def read_central(scan: ScanFiles, part: str) -> tuple[Floats, Floats, Ints]:
+    """As `read_ribbon`, from a central surface: half the thickness inward, and half outward."""
+    path, thickness_path = scan.files[f"{part}/central"], scan.files[f"{part}/thickness"]
+    with about(path):
+        central, faces = read_mesh(path, to_scanner=False)
+    thickness = read_vertex_map(thickness_path)
+    if len(thickness) != len(central):
+        raise InputError(
+            f"{path.name} has {len(central):,} vertices but {thickness_path.name} has "
+            f"{len(thickness):,} values. {_RERUN}"
+        )
+    vectors, normals = face_vectors(central, faces), np.zeros_like(central)
+    for axis in range(3):
+        normals[:, axis] = np.bincount(faces.ravel(), vectors[:, axis].repeat(3), len(central))
+    outward = np.sign(signed_volumes(central, faces).sum())
+    lengths = np.maximum(np.linalg.norm(normals, axis=1), 1e-30)
+    half = np.where(np.isfinite(thickness), thickness, 0).clip(0) / 2
+    offsets = normals * (outward * half / lengths)[:, None]
+    return central - offsets, central + offsets, faces
 
 
 def read_sphere(scan: ScanFiles, part: str, surface: NamedMesh) -> Floats | None:
@@ -55,7 +77,7 @@ def read_cortex(scan: ScanFiles, part: str, n_vertices: int) -> Bools | None:
     if not (path := scan.files.get(f"{part}/cortex")):
         return None
     with about(path):
-        cortex = read_mask(path, n_vertices)
+        cortex = read_mask(path, n_vertices, part)
         if not cortex.any():
             raise InputError("it marks no vertex as cortex. Make the file again, or remove it.")
     return cortex
@@ -91,7 +113,7 @@ def _as_set(faces: Ints) -> Ints:
     return rows[np.lexsort(rows.T)]
 
 
-def _hemisphere(vertices: Floats, faces: Ints, part: str) -> tuple[Floats, Ints]:
+def hemisphere(vertices: Floats, faces: Ints, part: str) -> tuple[Floats, Ints]:
     """One side of a file that holds both, one after the other."""
     half = len(vertices) // 2
     in_second = faces >= half

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 SphereOption = PathLike | Mapping[str, PathLike] | None
 
+_SURFACES = ("white", "pial", "central", "surface")
+
 
 @dataclass(frozen=True)
 class Pipeline:
@@ -39,6 +41,8 @@ class Pipeline:
         What ``sphere`` may be, for the help; "" if there is no choice.
     read_part
         Reads one part of a scan, where that is not a white, a pial and a sphere file.
+    read_run
+        Reads what the pipeline has recorded of a scan's run. It never fails.
     """
 
     name: str
@@ -49,6 +53,29 @@ class Pipeline:
     find: Callable[[Path, SphereOption], Discovery]
     spheres: str = ""
     read_part: Callable[[ScanFiles, str], PartData] | None = None
+    read_run: Callable[[ScanFiles], Run] | None = None
+
+
+@dataclass(frozen=True)
+class Run:
+    """What a pipeline has recorded of one scan. None stands for what it has not.
+
+    Attributes
+    ----------
+    version
+        The pipeline's name and version, as "FreeSurfer 7.4.1".
+    icv
+        Intracranial volume, in mm³.
+    euler
+        Euler number of the surface before its topology was corrected; the hemispheres' mean.
+    doubts
+        The pipeline's own warnings.
+    """
+
+    version: str | None = None
+    icv: float | None = None
+    euler: float | None = None
+    doubts: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -62,7 +89,8 @@ class ScanFiles:
     files
         Every file that loading reads, by role: ``<part>/white``, ``<part>/pial``,
         ``<part>/sphere``, ``<part>/cortex``, ``affine``, and ``geometry`` for FreeSurfer surfaces
-        without a footer.
+        without a footer. ``<part>/central`` with ``<part>/thickness``, or a lone
+        ``<part>/surface``, may stand for white and pial. A volume's role is ``volume``.
     aliases
         Other IDs by which a table may name this scan.
     template
@@ -71,6 +99,12 @@ class ScanFiles:
         Where the affine leads; None if there is no affine.
     notes
         Choices made for this scan that its owner should know of.
+    records
+        The folder or file in which the pipeline describes this scan's run.
+    optional_affine
+        Whether the affine is left out for a cohort whose scans have none.
+    former_subject, former_template
+        What the first release called these, if that differs. Its stores keep their names.
     """
 
     subject: str
@@ -81,6 +115,10 @@ class ScanFiles:
     common_space: str | None = None
     notes: tuple[str, ...] = ()
     layout: str = "freesurfer"
+    records: Path = Path()
+    optional_affine: bool = False
+    former_subject: str | None = None
+    former_template: str | None = None
 
     @property
     def name(self) -> str:
@@ -90,7 +128,12 @@ class ScanFiles:
     @property
     def parts(self) -> list[str]:
         """The parts that have surfaces."""
-        return [role.partition("/")[0] for role in self.files if role.endswith("/white")]
+        roles = [role.partition("/") for role in self.files]
+        return [part for part, _, kind in roles if kind in _SURFACES and kind != "pial"]
+
+    def surfaces(self, part: str) -> list[Path]:
+        """The files of a part's anatomy, white first."""
+        return [path for kind in _SURFACES if (path := self.files.get(f"{part}/{kind}"))]
 
 
 @dataclass
@@ -105,6 +148,10 @@ class Discovery:
         Name and reason of each scan that cannot be taken as it is.
     tables
         The tables of covariates that belong to the layout.
+    volumes
+        By the name of the measure, each scan's volume in a common space.
+    notes
+        What the folder's owner should know of it as a whole.
     """
 
     layout: str
@@ -112,17 +159,34 @@ class Discovery:
     skipped: list[tuple[str, str]] = field(default_factory=list)
     broken: list[tuple[str, str]] = field(default_factory=list)
     tables: list[Path] = field(default_factory=list)
+    volumes: dict[str, list[ScanFiles]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def everything(self) -> list[ScanFiles]:
+        """Each scan once, whether it has surfaces or only volumes."""
+        with_volumes = (scan for scans in self.volumes.values() for scan in scans)
+        by_name = {(scan.subject, scan.visit): scan for scan in (*with_volumes, *self.scans)}
+        return list(by_name.values())
 
 
 @dataclass(frozen=True, eq=False)
 class PartData:
-    """One hemisphere: (n, 3) points in scanner RAS, their faces, and (n,) cortex flags."""
+    """One hemisphere: (n, 3) points in scanner RAS, their faces, and (n,) cortex flags.
+
+    A structure with one surface has it as both `white` and `pial`.
+    """
 
     white: Floats
     pial: Floats
     faces: Ints
     sphere: Floats | None
     cortex: Bools | None
+
+    @property
+    def lone(self) -> bool:
+        """Whether there is one surface only."""
+        return self.pial is self.white
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,10 +27,9 @@ def shared_sphere(path: Path, surface_path: Path, surface: Floats, faces: Ints) 
 
     If `path` is the surface's own file, the sphere is rebuilt from its triangles.
     """
-    outward = faces if signed_volumes(surface, faces).sum() > 0 else faces[:, ::-1]
     with about(path):
         if path == surface_path:
-            return rebuild_sphere(outward)
+            return rebuild_outward(surface, faces)
         sphere, sphere_faces = read_mesh(path, to_scanner=False)
     if len(sphere) != len(surface) or not same_triangles(faces, sphere_faces):
         raise InputError(
@@ -38,7 +37,13 @@ def shared_sphere(path: Path, surface_path: Path, surface: Floats, faces: Ints) 
             f"({len(surface):,}), or not in its vertex order. Give the pipeline's own sphere, or "
             "none."
         )
-    return sphere if signed_volumes(sphere, outward).sum() > 0 else sphere * [-1, 1, 1]
+    alike = signed_volumes(sphere, faces).sum() * signed_volumes(surface, faces).sum() > 0
+    return sphere if alike else sphere * [-1, 1, 1]
+
+
+def rebuild_outward(surface: Floats, faces: Ints) -> Floats:
+    """`rebuild_sphere` with the surface's handedness, however its faces are wound."""
+    return rebuild_sphere(faces if signed_volumes(surface, faces).sum() > 0 else faces[:, ::-1])
 
 
 def rebuild_sphere(faces: Ints) -> Floats:
