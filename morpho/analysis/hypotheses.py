@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from morpho.analysis import doubts
 from morpho.arrays import Floats
 from morpho.errors import DesignError, listing, option, spelled
 from morpho.measures.base import Measure
@@ -16,10 +17,10 @@ from morpho.measures.joint import Joint
 from morpho.schema.results import HOTELLING
 from morpho.schema.settings import Definition
 from morpho.stats.contrast import Contrast, parse_contrast
-from morpho.stats.design import Design, build_design, require_independent
+from morpho.stats.design import Design, absorbs, build_design, require_independent
 from morpho.stats.design_factors import level_label
 from morpho.stats.field import Field
-from morpho.stats.formula import parse_formula
+from morpho.stats.mixed.terms import nested_share, one_term
 from morpho.stats.models.base import Model
 from morpho.stats.models.correlation import (
     CorrelationDifferenceModel,
@@ -28,6 +29,7 @@ from morpho.stats.models.correlation import (
 )
 from morpho.stats.models.hotelling import HotellingModel
 from morpho.stats.models.linear import LinearModel
+from morpho.stats.models.mixed import MixedModel
 
 _SIZES = ("greater", "smaller")
 
@@ -65,9 +67,10 @@ def _aliasing(design: Design) -> list[str]:
 
 def _missing_slope(design: Design, contrast: str, table: pd.DataFrame) -> list[str]:
     tests_time = "years" in design.variables and "years" in contrast
-    if design.slopes is not None or not tests_time or table["subject"].value_counts().max() < 3:
+    slopes = any(term.width > term.has_intercept for term in design.random)
+    if slopes or not tests_time or table["subject"].value_counts().max() < 3:
         return []
-    which = "all" if design.groups is None else "uncorrected, FDR and random field"
+    which = "uncorrected, FDR and random field" if design.random else "all"
     return [
         f"The model gives all subjects one slope. If their slopes differ, {which} p-values are "
         "too small; use (1 + years | subject)."
@@ -97,6 +100,18 @@ def _effect_units(measure: Measure, design: Design, contrast: Contrast) -> str:
     return " ".join([measure.units, *slopes]).strip()
 
 
+def _random_part(
+    definition: Definition, design: Design, table: pd.DataFrame, model: Model
+) -> list[Any]:
+    """The random terms and what is held fixed in their resampling, for a statistic's key."""
+    if not isinstance(model, MixedModel):
+        return [None, None]
+    part: list[Any] = [*(one_term(design.random) or ((t.groups, t.columns) for t in design.random))]
+    blocks = None if definition.whole_blocks else definition.blocks
+    fitted = [blocks] if blocks and absorbs(design.matrix, pd.factorize(table[blocks])[0]) else []
+    return [*part, *model.units.fixed, *fitted]
+
+
 def contrast_test(definition: Definition, measure: Measure, table: pd.DataFrame) -> Hypothesis:
     """The study's own contrast."""
     if definition.contrast is None:
@@ -105,13 +120,13 @@ def contrast_test(definition: Definition, measure: Measure, table: pd.DataFrame)
             f"{option('contrast', 'group: autism - control')}."
         )
     design = build_design(table, definition.formula)
-    require_independent(design, table, definition.formula)
+    require_independent(design)
     contrast = parse_contrast(design, definition.contrast)
     direction, joint = contrast.describe(measure.label), _is_joint(measure)
     claims = contrast.claims(measure.label, signed=measure._timing is not None)
     model: Model
     if measure.components > 1:
-        if design.groups is not None:
+        if design.random:
             raise DesignError(
                 f"Hotelling's test of {measure.label} takes no random term. Test one visit, or "
                 "each subject's change in it, as in 'rate:thickness', with fixed terms alone."
@@ -119,16 +134,14 @@ def contrast_test(definition: Definition, measure: Measure, table: pd.DataFrame)
         model, family = HotellingModel(design.matrix, contrast.matrix), HOTELLING
         claims = (f"{measure.label} depends on the contrast '{contrast.text}', in any direction",)
         direction = f"Large values mean that {claims[0]}."
-    elif design.groups is not None:
-        from morpho.stats.models.mixed import MixedModel
-
-        model = MixedModel(design.matrix, contrast.matrix, design.groups, design.slopes)
+    elif design.random:
+        model = MixedModel(design.matrix, contrast.matrix, design.random, subjects=design.subjects)
         family = "linear mixed model (REML, Satterthwaite's degrees of freedom)"
     else:
         model, family = LinearModel(design.matrix, contrast.matrix), "general linear model"
     return Hypothesis(
         model,
-        [family, design.matrix, contrast.matrix, design.groups, design.slopes],
+        [family, design.matrix, contrast.matrix, *_random_part(definition, design, table, model)],
         table,
         contrast.text,
         direction,
@@ -137,8 +150,12 @@ def contrast_test(definition: Definition, measure: Measure, table: pd.DataFrame)
         _effect_units(measure, design, contrast) if contrast.kind == "t" and not joint else "",
         contrast.variable,
         contrast.levels,
-        paired=design.groups is None and not table["subject"].is_unique,
-        notes=[*_aliasing(design), *_missing_slope(design, contrast.text, table)],
+        paired=not design.random and not table["subject"].is_unique,
+        notes=[
+            *_aliasing(design),
+            *_missing_slope(design, contrast.text, table),
+            *doubts.of_contrast(definition, design, contrast.matrix, table, model),
+        ],
         finish=_without_effect if joint else _unchanged,
     )
 
@@ -148,16 +165,17 @@ def _between_subjects(
 ) -> tuple[Design, Floats, pd.DataFrame, dict[str, Any]]:
     """The fixed terms and the table with one row per subject: the mean over their visits."""
     design = build_design(table, definition.formula)
-    group = parse_formula(definition.formula, table.columns).group
-    if group is not None and table.groupby(group.text)["subject"].nunique().max() > 1:
-        raise DesignError(
-            f"A correlation takes subjects as independent, but {definition.formula!r} says that "
-            f"those of one {group.text} are not. Take the random term out, and give "
-            f"{option('blocks', group.text)}, {option('whole_blocks', True)}."
-        )
+    for term in design.random:
+        if nested_share(term.groups, design.subjects) < 1:
+            raise DesignError(
+                f"A correlation takes subjects as independent, but {definition.formula!r} says "
+                f"that those of one {term.factor} are not. Make a few sites a fixed term. For "
+                f"families, take the random term out, and give {option('blocks', term.factor)}, "
+                f"{option('whole_blocks', True)}."
+            )
     given = list(dict.fromkeys(name for factor in design.factors for name in factor.variables))
     described: dict[str, Any] = {"averaged": not table["subject"].is_unique}
-    described["notes"] = _aliasing(design)
+    described["notes"] = [*_aliasing(design), *doubts.of_nuisance(design)]
     described["adjusted_for"] = given
     if not described["averaged"]:
         return design, design.matrix, table, described
@@ -189,6 +207,11 @@ def _score(design: Design, table: pd.DataFrame, score: str) -> Floats:
         raise DesignError(
             f"{score} is in the formula {design.formula!r}, which lists what is removed before "
             "correlating. Take it out of the formula."
+        )
+    if table[score].nunique() == 1:
+        raise DesignError(
+            f"{score} is {table[score].iloc[0]:g} in all {len(table)} analysed scans, so nothing "
+            "can correlate with it. Select scans in which it varies."
         )
     return table[score].to_numpy(float)
 

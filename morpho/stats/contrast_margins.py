@@ -62,7 +62,22 @@ def followers(design: Design, factor: Factor) -> list[Factor]:
         if other is not factor
         and factor.variables[0] in other.variables
         and not (other.levels or is_linear(design, other))  # a rescaled copy is an alias
+        and not _stays(design, other, factor.variables[0])
     ]
+
+
+def _stays(design: Design, factor: Factor, name: str) -> bool:
+    """Whether a factor keeps its value as a column moves from visit to visit.
+
+    ``I(age - years)`` is a subject's first age, so the effect of years is not taken through it.
+    """
+    if len(factor.variables) < 2 or factor.levels:
+        return False
+    firsts = np.unique(design.subjects, return_index=True)[1][design.subjects]
+    still = design.covariates | {name: design.covariates[name][firsts]}
+    implied = factor.values - numeric_columns(factor.expression.evaluate(still))
+    implied[np.abs(implied) < 1e-9 * np.abs(factor.values).max()] = 0
+    return bool(np.sum(implied * (factor.values - factor.values[firsts])) < np.sum(implied**2) / 2)
 
 
 def is_linear(design: Design, factor: Factor) -> bool:
@@ -178,7 +193,7 @@ def marginal_rows(design: Design, axes: list[Axis]) -> Floats:
             values = resting | {
                 factor: _resting(design, factor, moved)
                 for factor in design.factors
-                if moved.keys() & set(factor.variables)
+                if any(n in moved and not _stays(design, factor, n) for n in factor.variables)
             }
             values |= {factor: at.row for factor, at in placed.items()}
             row = design_rows(design.blocks, {f: v[None] for f, v in values.items()}, 1)[0]

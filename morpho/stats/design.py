@@ -18,8 +18,10 @@ from morpho.stats.design_factors import (
     design_rows,
     evaluate_factor,
 )
-from morpho.stats.formula import Formula, formula_variables, parse_formula
+from morpho.stats.formula import Random, formula_variables, parse_formula
 from morpho.stats.formula_expressions import listing
+from morpho.stats.mixed.terms import RandomTerm, nested_share, numbered, one_term, unidentified
+from morpho.stats.models.partition import span
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,8 +43,8 @@ class Design:
     dropped : for each other position, the columns that it lacks
     variables : the table's columns that the formula uses, random term included
     aliased : the columns that take part in a linear dependency; empty at full rank
-    groups : (n,) codes from 0 of the random term's groups, or None without one
-    slopes : (n,) the covariate of the random slope, or None without one
+    random : the random terms
+    subjects : (n,) numbered from 0; each scan is its own if the table has no such column
     rank : the rank of `matrix`
     """
 
@@ -53,8 +55,8 @@ class Design:
     dropped: dict[int, list[str]]
     variables: list[str]
     aliased: list[str]
-    groups: Ints | None = field(repr=False)
-    slopes: Floats | None = field(repr=False)
+    random: list[RandomTerm]
+    subjects: Ints = field(repr=False)
     rank: int
     # What contrasts are built from: the factors, their products, and the kept covariates.
     factors: list[Factor] = field(repr=False)
@@ -103,9 +105,10 @@ def build_design(table: pd.DataFrame, formula: str) -> Design:
     if rank >= len(rows):
         raise _too_few_scans(formula, width, len(rows), len(dropped), list(factors.values()))
     aliased = [columns[at] for at in np.flatnonzero(np.linalg.norm(null, axis=0) > 1e-6)]
-    groups, slopes = _random_effects(parsed, covariates, scans)
+    random = [_random_term(formula, term, covariates, scans) for term in parsed.random]
+    subjects = numbered(_plain(kept["subject"]) if "subject" in kept else rows)
     return Design(
-        formula, matrix, columns, rows, dropped, variables, aliased, groups, slopes, rank,
+        formula, matrix, columns, rows, dropped, variables, aliased, random, subjects, rank,
         list(factors.values()), blocks, covariates,
     )  # fmt: skip
 
@@ -152,40 +155,40 @@ def _too_few_scans(
     )
 
 
-def _random_effects(
-    formula: Formula, covariates: dict[str, Any], scans: list[str]
-) -> tuple[Ints | None, Floats | None]:
-    if formula.group is None:
-        return None, None
-    name = formula.group.text
-    _, first, groups = np.unique(covariates[name], return_index=True, return_inverse=True)
-    if formula.slope is None:
-        return groups, None
-    slope = evaluate_factor(formula.slope, covariates, scans)
-    if slope.values.shape[1] != 1 or slope.categorical:
-        raise DesignError(
-            f"The random slope in {formula.text!r} must be one numeric column, such as years, "
-            f"and {slope.name} is not. Use a numeric time, or (1 | {name})."
-        )
-    slopes = slope.values[:, 0]
-    if len(first) < len(groups) and np.array_equal(slopes, slopes[first][groups]):
-        raise DesignError(
-            f"{slope.name} never changes within a {name}, so {formula.text!r} has no slopes to "
-            f"estimate. Use a covariate that changes between scans, or (1 | {name})."
-        )
-    return groups, slopes
+def _random_term(
+    formula: str, term: Random, covariates: dict[str, Any], scans: list[str]
+) -> RandomTerm:
+    groups: Ints = np.zeros(len(scans), np.int64)
+    for column in term.groups:
+        groups = numbered(groups * len(scans) + numbered(covariates[column]))
+    name, first = term.factor, np.unique(groups, return_index=True)[1]
+    columns: list[Floats] = [np.ones(len(scans))] * term.intercept
+    for expression in term.slopes:
+        slope = evaluate_factor(expression, covariates, scans)
+        if slope.values.shape[1] != 1 or slope.categorical:
+            raise DesignError(
+                f"The random slope in {formula!r} must be one numeric column, such as years, "
+                f"and {slope.name} is not. Use a numeric time, or (1 | {name})."
+            )
+        values = slope.values[:, 0]
+        if len(first) < len(groups) and np.array_equal(values, values[first][groups]):
+            raise DesignError(
+                f"{slope.name} never changes within a {name}, so {formula!r} has no slopes to "
+                f"estimate. Use a covariate that changes between scans, or (1 | {name})."
+            )
+        columns.append(values)
+    return RandomTerm(groups, np.column_stack(columns), name, term.text)
 
 
-def require_independent(design: Design, table: pd.DataFrame, formula: str) -> None:
+def require_independent(design: Design) -> None:
     """Refuse a design that takes a subject's scans as independent, or a needless random term."""
-    subjects = np.unique(_plain(table["subject"].iloc[design.rows]), return_inverse=True)[1]
-    counts = np.bincount(subjects)
-    parsed = parse_formula(formula, table.columns)
-    if design.groups is not None and parsed.group is not None:
-        _check_random_term(design, design.groups, parsed.group.text, subjects)
+    formula, subjects, counts = design.formula, design.subjects, np.bincount(design.subjects)
+    _check_random_terms(design)
+    if counts.max() == 1 or absorbs(design.matrix, subjects):
         return
-    if counts.max() == 1 or _absorbs(design, subjects):
-        return
+    for term in design.random:
+        if term.has_intercept and term.count == len(counts) and _same(term.groups, subjects):
+            return
     slope = "years" in design.variables
     if slope:
         years = design.covariates["years"]
@@ -193,6 +196,8 @@ def require_independent(design: Design, table: pd.DataFrame, formula: str) -> No
             counts
         )
     right = f"{formula.strip()} + ({'1 + years' if slope else '1'} | subject)"
+    if any(term.factor == "subject" for term in design.random):
+        right = f"{formula.strip()} + (1 | subject)"
     raise DesignError(
         f"{np.count_nonzero(counts > 1)} of {len(counts)} subjects have more than one scan, and "
         f"the formula {formula!r} would count those as independent, which makes p-values wrong. "
@@ -200,31 +205,43 @@ def require_independent(design: Design, table: pd.DataFrame, formula: str) -> No
     )
 
 
-def _check_random_term(design: Design, groups: Ints, name: str, subjects: Ints) -> None:
-    count = int(groups.max()) + 1
-    if count == len(groups):
+def _same(groups: Ints, others: Ints) -> bool:
+    return nested_share(groups, others) == nested_share(others, groups) == 1
+
+
+def _check_random_terms(design: Design) -> None:
+    formula = design.formula
+    for term in design.random:
+        name = term.factor
+        if term.count == len(term.groups):
+            raise DesignError(
+                f"No {name} has more than one scan among the {term.count} that {formula!r} can "
+                f"use, so {term.text} cannot be told from the error. Take the random term out."
+            )
+        if term.count == 1:
+            raise DesignError(
+                f"All scans that {formula!r} can use have the same {name}, so {term.text} has no "
+                "variance to estimate. Take the random term out."
+            )
+        if term.has_intercept and absorbs(design.matrix, term.groups):
+            raise DesignError(
+                f"The fixed terms of {formula!r} already give every {name} a mean of their "
+                f"own, which leaves nothing for {term.text}. Use {name} as fixed or as random."
+            )
+    if not design.random or one_term(design.random):
+        return
+    if confounded := unidentified(design.random, span(design.matrix)):
         raise DesignError(
-            f"No {name} has more than one scan among the {len(groups)} that {design.formula!r} "
-            "can use, so its random term cannot be told from the error. Take the random term out."
-        )
-    if subjects.max() + 1 < len(subjects) and not (
-        len(set(zip(groups, subjects, strict=True))) == count == subjects.max() + 1
-    ):
-        raise DesignError(
-            f"Subjects have more than one scan, but the random term of {design.formula!r} is for "
-            f"{name}. Use (1 | subject), and {name} as a fixed term if it is needed."
-        )
-    if _absorbs(design, groups):
-        raise DesignError(
-            f"The fixed terms of {design.formula!r} already give every {name} a mean of their "
-            f"own, which leaves nothing for the random term. Use {name} as fixed or as random."
+            f"These scans cannot identify the variances of {listing(t.text for t in confounded)} "
+            f"in {formula!r}: other values fit any data equally well. That happens where two terms "
+            "have the same groups, or a slope has only two visits. Drop a term, or its slope."
         )
 
 
-def _absorbs(design: Design, groups: Ints) -> bool:
-    """Whether the fixed terms can fit any mean for each group."""
+def absorbs(matrix: Floats, groups: Ints) -> bool:
+    """Whether a design's columns can fit any mean for each group."""
     count = int(groups.max()) + 1
-    if design.rank < count:
+    if matrix.shape[1] < count:
         return False
-    widened = np.column_stack([design.matrix, np.eye(count)[groups]])
-    return widened.shape[1] - len(null_space(widened)[0]) == design.rank
+    widened = np.column_stack([matrix, np.eye(count)[groups]])
+    return len(null_space(widened)[0]) - len(null_space(matrix)[0]) == count

@@ -1,4 +1,4 @@
-"""Read a formula into its fixed terms and its random term, without evaluating any of it."""
+"""Read a formula into its fixed terms and its random terms, without evaluating any of it."""
 
 from __future__ import annotations
 
@@ -8,13 +8,35 @@ from dataclasses import dataclass
 from typing import Any
 
 from morpho.errors import DesignError
-from morpho.stats.formula_expressions import Expression, not_among
+from morpho.stats.formula_expressions import Expression, not_among, quote
 
 _LONGEST = 5000  # characters
 _MOST_TERMS = 5000
-_RANDOM_FORMS = "The random terms are (1 | subject) and (1 + years | subject), one per formula."
+_MOST_RANDOM = 8  # columns of all random terms together; the solver's cost grows as a high power
+_RANDOM_FORMS = (
+    "Add random terms like (1 | subject), (1 + years | subject), (1 + years || subject), "
+    "(0 + years | subject), (1 | site/subject) or (1 | site:scanner)."
+)
 
 Token = tuple[str, str]  # kind ("name", "python", "value", "operator", "context") and text
+
+
+@dataclass(frozen=True)
+class Random:
+    """One random term: correlated effects for each combination of the `groups` columns."""
+
+    groups: tuple[str, ...]
+    intercept: bool
+    slopes: tuple[Expression, ...]
+
+    @property
+    def factor(self) -> str:
+        return ":".join(self.groups)
+
+    @property
+    def text(self) -> str:
+        effects = [str(int(self.intercept)), *(slope.text for slope in self.slopes)]
+        return f"({' + '.join(effects)} | {':'.join(map(quote, self.groups))})"
 
 
 @dataclass(frozen=True)
@@ -22,20 +44,23 @@ class Formula:
     """A parsed formula.
 
     `skeleton` is the fixed part as a formulaic formula in which the factors are called ``f0``,
-    ``f1``, ...; `factors` maps those names to the expressions that they stand for.
+    ``f1``, ...; `factors` maps those names to the expressions that they stand for. `fixed` is
+    that part as text.
     """
 
     text: str
     skeleton: Any
     factors: dict[str, Expression]
-    group: Expression | None
-    slope: Expression | None
+    random: tuple[Random, ...]
+    fixed: str
 
     @property
     def variables(self) -> list[str]:
-        """The table's columns that it uses, in order of appearance, the random term's last."""
-        expressions = [*self.factors.values(), self.slope, self.group]
-        return list(dict.fromkeys(name for each in expressions if each for name in each.variables))
+        """The table's columns that it uses, in order of appearance, the random terms' last."""
+        names = [name for each in self.factors.values() for name in each.variables]
+        for term in self.random:
+            names += [*(name for slope in term.slopes for name in slope.variables), *term.groups]
+        return list(dict.fromkeys(names))
 
 
 def formula_variables(formula: str, columns: Iterable[str]) -> list[str]:
@@ -67,11 +92,15 @@ def parse_formula(text: str, columns: Iterable[str]) -> Formula:
             f"The formula {text!r} cannot be read: {reason} Write it like 'group * age + sex', "
             "with backticks round a column name that has spaces or signs."
         ) from None
-    formula = Formula(text, skeleton, factors, *_random_part(text, random))
-    known = [str(column) for column in columns]
+    terms = tuple(term for bracket in random for term in _random_terms(text, bracket))
+    if sum(term.intercept + len(term.slopes) for term in terms) > _MOST_RANDOM:
+        raise DesignError(f"{text!r} has over {_MOST_RANDOM} random effects. Keep the main ones.")
+    formula = Formula(text, skeleton, factors, terms, _spelled(skeleton, factors))
+    known = list(dict.fromkeys(map(str, columns)))
     for name in formula.variables:
         if name not in known:
             awkward = [each for each in known if not each.isidentifier() and name in each]
+            awkward.sort(key=lambda each: (each not in text, not each.startswith(name)))
             hint = f" Write `{awkward[0]}` with its backticks." if awkward else ""
             problem = not_among("column", name, known, "the table")
             raise DesignError(f"In the formula {text!r}: {problem}{hint}")
@@ -82,40 +111,61 @@ def _expression(token: Token) -> Expression:
     return Expression(token[1], is_column=token[0] == "name")
 
 
-def _split_random(text: str, tokens: list[Token]) -> tuple[list[Token], list[Token]]:
-    """Take out the one bracket that holds a bar."""
-    operators = {at: word for at, (kind, word) in enumerate(tokens) if kind == "operator"}
-    if any("~" in word for word in operators.values()):
+def _spelled(skeleton: Any, factors: dict[str, Expression]) -> str:
+    def spell(name: str) -> str:
+        if name not in factors:
+            return name
+        text = factors[name].text
+        return quote(text) if factors[name].variables == [text] else text
+
+    terms = [":".join(spell(factor.expr) for factor in term.factors) for term in skeleton]
+    return " + ".join(terms[1:] or terms if "1" in terms else ["0", *terms])
+
+
+def _split_random(text: str, tokens: list[Token]) -> tuple[list[Token], list[list[Token]]]:
+    """Take out the brackets that hold a bar."""
+    if any(kind == "operator" and "~" in word for kind, word in tokens):
         raise DesignError(
             f"The formula {text!r} has a left side. Give only what follows '~': the measure that "
             "is tested is the response."
         )
-    bars = [at for at, word in operators.items() if "|" in word]
-    if not bars:
-        return tokens, []
-    start = max((at for at in range(bars[0]) if tokens[at] == ("context", "(")), default=-1)
-    stop = next((at for at in range(bars[0], len(tokens)) if tokens[at] == ("context", ")")), -1)
-    before, after = tokens[: max(start, 0)], tokens[stop + 1 :]
-    if (
-        len(bars) > 1
-        or min(start, stop) < 0
-        or before.count(("context", "(")) != before.count(("context", ")"))
-        or before[-1:] not in ([], [("operator", "+")])
-        or after[:1] not in ([], [("operator", "+")], [("operator", "-")])
-    ):
-        raise DesignError(f"The random part of {text!r} is not supported. {_RANDOM_FORMS}")
-    return (before[:-1] or [("value", "1")]) + after, tokens[start + 1 : stop]
+    brackets = []
+    while bars := [at for at, token in enumerate(tokens) if _is_bar(token)]:
+        start = max((at for at in range(bars[0]) if tokens[at] == ("context", "(")), default=-1)
+        stop = next((at for at in range(bars[0], len(tokens)) if tokens[at][1] == ")"), -1)
+        before, after = tokens[: max(start, 0)], tokens[stop + 1 :]
+        if (
+            min(start, stop) < 0
+            or before.count(("context", "(")) != before.count(("context", ")"))
+            or before[-1:] not in ([], [("operator", "+")])
+            or after[:1] not in ([], [("operator", "+")], [("operator", "-")])
+        ):
+            raise DesignError(f"The random part of {text!r} is not supported. {_RANDOM_FORMS}")
+        brackets.append(tokens[start + 1 : stop])
+        tokens = (before[:-1] or [("value", "1")]) + after
+    return tokens, brackets
 
 
-def _random_part(text: str, tokens: list[Token]) -> tuple[Expression | None, Expression | None]:
-    """The grouping column and the slope."""
-    if not tokens:
-        return None, None
+def _is_bar(token: Token) -> bool:
+    return token[0] == "operator" and "|" in token[1]
+
+
+def _random_terms(text: str, tokens: list[Token]) -> list[Random]:
+    """The terms of one bracket: ``||`` makes one per effect, and ``a/b`` is a and a:b."""
     shape = "".join({"name": "x", "python": "f"}.get(kind, word) for kind, word in tokens)
-    if not re.fullmatch(r"(1|1\+[xf]|[xf]|[xf]\+1)\|x", shape):
-        raise DesignError(f"The random term of {text!r} is not supported. {_RANDOM_FORMS}")
-    slopes = [token for token in tokens[:-1] if token[0] in ("name", "python")]
-    return _expression(tokens[-1]), _expression(slopes[0]) if slopes else None
+    if not re.fullmatch(r"([01xf]|-1)(\+[01xf]|-1)*\|\|?x([:/]x)*", shape):
+        raise DesignError(f"A random term of {text!r} is not supported. {_RANDOM_FORMS}")
+    bar = next(at for at, token in enumerate(tokens) if _is_bar(token))
+    slopes = tuple(_expression(token) for token in tokens[:bar] if token[0] in ("name", "python"))
+    intercept = not re.search("0|-1", shape)
+    if not intercept and not slopes:
+        raise DesignError(f"A random term of {text!r} has no effects. {_RANDOM_FORMS}")
+    effects = [(intercept, slopes)]
+    if "||" in shape:
+        effects = [*[(True, ())] * intercept, *((False, (slope,)) for slope in slopes)]
+    names = [word for kind, word in tokens[bar:] if kind == "name"]
+    ends = [at + 1 for at, sign in enumerate(re.findall("[:/]", shape)) if sign == "/"]
+    return [Random(tuple(names[:end]), *each) for end in [*ends, len(names)] for each in effects]
 
 
 def _fixed_part(text: str, tokens: list[Token]) -> tuple[Any, dict[str, Expression]]:

@@ -54,8 +54,8 @@ def test_rows_are_dropped_jointly_before_transforms_and_levels_vanish():
     assert design.rows.tolist() == [row for row in range(72) if row not in (0, 5)]
     assert design.columns == ["Intercept", "center(age)", "sex[T.M]", "site[T.b]", "site[T.c]"]
     assert abs(design.matrix[:, 1].mean()) < 1e-12
-    np.testing.assert_array_equal(design.groups, design.rows // 3)
-    np.testing.assert_array_equal(design.slopes, table["years"].iloc[design.rows])
+    np.testing.assert_array_equal(design.random[0].groups, design.rows // 3)
+    np.testing.assert_array_equal(design.random[0].columns[:, 1], table["years"].iloc[design.rows])
     assert design.variables == ["age", "sex", "site", "years", "subject"]
 
 
@@ -134,11 +134,10 @@ def test_only_listed_transforms_pass_and_nothing_is_computed_to_find_out(express
         ("", "A formula is a text"),
         ("0", "no terms"),
         ("subject", "no degrees of freedom"),
-        ("group + (0 + years | subject)", "not supported"),
-        ("group + (1 + years || subject)", "not supported"),
-        ("group + (1 + years + age | subject)", "not supported"),
-        ("group + (1 | site/subject)", "not supported"),
-        ("group + (1 | subject) + (1 | site)", "not supported"),
+        ("group + (0 | subject)", "no effects"),
+        ("group + (years * age | subject)", "not supported"),
+        ("group + (1 | site + subject)", "not supported"),
+        ("(1 + years + I(years**2) | site/subject/visit)", "over 8 random effects"),
         ("group * (1 | subject)", "not supported"),
         ("group | subject", "not supported"),
         ("group + (1 + visit | subject)", "one numeric column"),
@@ -147,6 +146,11 @@ def test_only_listed_transforms_pass_and_nothing_is_computed_to_find_out(express
 def test_mistakes_are_explained(formula, message):
     with pytest.raises(DesignError, match=message):
         build_design(scans(), formula)
+
+
+def test_the_hint_at_backticks_names_the_column_that_was_meant():
+    with pytest.raises(DesignError, match="Write `M/F` with"):
+        build_design(scans().assign(**{"MRI ID": "a", "M/F": "F"}), "age + M/F")
 
 
 def test_a_covariate_that_no_scan_has_is_named():
@@ -161,8 +165,8 @@ def test_a_covariate_that_no_scan_has_is_named():
 def test_the_random_term_may_stand_anywhere(formula, intercept):
     design = build_design(scans(visits=3), formula)
     assert ("Intercept" in design.columns) == intercept
-    assert design.groups.max() == 23
-    assert (design.slopes is None) == ("years" not in formula)
+    assert design.random[0].count == 24
+    assert (design.random[0].width == 1) == ("years" not in formula)
 
 
 @pytest.mark.parametrize(
@@ -170,7 +174,7 @@ def test_the_random_term_may_stand_anywhere(formula, intercept):
     [
         (3, "group + age", r"'group \+ age \+ \(1 \| subject\)'"),
         (3, "group * years", r"'group \* years \+ \(1 \+ years \| subject\)'"),
-        (3, "age + (1 | site)", r"Use \(1 \| subject\)"),
+        (3, "age + (1 | site)", r"site\) \+ \(1 \| subject\)"),
         (3, "subject + years + (1 | subject)", "fixed or as random"),
         (3, "group + (1 + age | subject)", "never changes within a subject"),
         (1, "group + (1 | subject)", "Take the random term out"),
@@ -183,15 +187,15 @@ def test_the_random_term_may_stand_anywhere(formula, intercept):
 def test_repeated_scans_need_a_term_for_subject(visits, formula, message):
     table = scans(visits=visits)
     if message is None:
-        require_independent(build_design(table, formula), table, formula)
+        require_independent(build_design(table, formula))
         return
     with pytest.raises(DesignError, match=message):
-        require_independent(build_design(table, formula), table, formula)
+        require_independent(build_design(table, formula))
 
 
 def test_repeats_that_were_dropped_do_not_count():
     table = scans(visits=2)
     table.loc[table.visit == "2", "age"] = np.nan
-    require_independent(build_design(table, "age"), table, "age")
+    require_independent(build_design(table, "age"))
     with pytest.raises(DesignError, match="Take the random term out"):
-        require_independent(build_design(table, "age + (1|subject)"), table, "age + (1|subject)")
+        require_independent(build_design(table, "age + (1|subject)"))
