@@ -126,10 +126,10 @@ def test_a_civet_surface_is_sphere_anatomy_and_mask_for_its_maps(cohort, tmp_pat
 
 @pytest.mark.slow
 def test_maps_on_a_civet_scans_own_mesh_land_where_its_surfaces_do(cohort, tmp_path):
-    truth = folders.civet(tmp_path / "in", ["1"], level=3, combined=True)["1", ""]
+    truth = folders.civet(tmp_path / "in", ["1"], level=4, combined=True)["1", ""]
     cohort.add(tmp_path / "in")
     heights = np.concatenate([100 + each.white[:, 2] for each in truth.values()])
     cohort.add_maps("z", {"1": heights}, "own")
     for part, values in values_of(cohort, "z").items():
-        z = cohort["1"].scans[0].wfs(part, "white", 0).evaluate(icosphere()[0])[:, 2]
+        z = cohort["1"].scans[0].wfs(part, "white", 0, 10).evaluate(icosphere()[0])[:, 2]
         assert np.nanmean(np.abs(values[0] - 100 - z)) < 0.2  # chords of a coarse mesh
