@@ -152,7 +152,10 @@ class Resampler(ABC):
         """(batch, m) null heights, never nearer to 0 than exact arithmetic would make them."""
 
     def maxima(self, prepared: Any, drawn: Any, tail: str) -> Floats:
-        """(batch,) largest heights in the tail's direction, and at least 0."""
+        """(batch,) largest heights in the tail's direction, and at least 0.
+
+        They may include the points of earlier calls with the same `drawn`.
+        """
         return toward(self.heights(prepared, drawn), tail).max(axis=1, initial=0)
 
     def observed(self, prepared: Any, stat: Floats) -> Floats:

@@ -8,13 +8,13 @@ scan's standard deviation keeps the skew, but knows only variances that hold ove
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from morpho.arrays import Floats, Ints
-from morpho.errors import DesignError
+from morpho.errors import DesignError, option
 from morpho.stats.models.base import SLACK, Fit, Model, Resampler, residuals_of, squares, whiten
 from morpho.stats.models.partition import Partition, span
 from morpho.stats.models.sandwich import inflation, sandwich_df, variance_form
@@ -92,14 +92,15 @@ class RobustModel(Model):
         if np.abs(partition.tested[factors == 0]).max(initial=0) > 1e-6:
             raise DesignError(
                 "The contrast rests on a scan that is alone in its group, so that its variance "
-                "cannot be estimated. Add scans to that group, or use variance='equal'."
+                "cannot be estimated. Add scans to that group, or use "
+                f"{option('variance', 'equal')}."
             )
         self.rows = partition.tested * np.sqrt(factors)[:, None]
         self.df = self._df(1.0)
         if self.df < 0.999:
             raise DesignError(
                 "The groups that the contrast compares have too few scans to estimate a variance "
-                "for each. Compare fewer groups, add scans, or use variance='equal'."
+                f"for each. Compare fewer groups, add scans, or use {option('variance', 'equal')}."
             )
         self.wald_to_f = self.df / (self.df + self.df_numerator - 1) / self.df_numerator
 
@@ -153,6 +154,15 @@ class RobustResampler(Resampler):
         return self._draws.moves(batch)
 
 
+@dataclass(frozen=True)
+class _Drawn:
+    """A batch's relabelled columns, and by tail its largest t² in the points seen so far."""
+
+    columns: Floats
+    weights: Floats
+    largest: dict[str, Floats] = field(default_factory=dict)
+
+
 class _RobustT(RobustResampler):
     """Relabels the columns of the variance's quadratic form, so that no residuals are needed."""
 
@@ -177,30 +187,33 @@ class _RobustT(RobustResampler):
             squared += floors if self._draws.flips else floors / self._weights.sum()
         return tiled(values), tiled(squared), values.shape[1]
 
-    def draw(self, batch: int) -> tuple[Floats, Floats]:
+    def draw(self, batch: int) -> _Drawn:
         def relabelled(columns: Floats) -> Floats:
             return np.ascontiguousarray(self.relabellings.apply(columns, batch).swapaxes(0, 1))
 
         columns = relabelled(self._columns)
         if self._draws.flips:
-            return columns, np.ones((len(columns), 1, 1), np.float32)
-        return columns, relabelled(self._weights)
+            return _Drawn(columns, np.ones((len(columns), 1, 1), np.float32))
+        return _Drawn(columns, relabelled(self._weights))
 
-    def draw_together(self, batches: range) -> list[tuple[Floats, Floats]]:
-        columns, weights = zip(*map(self.draw, batches), strict=True)
-        return [(np.concatenate(columns), np.concatenate(weights))]
+    def draw_together(self, batches: range) -> list[_Drawn]:
+        draws = [self.draw(batch) for batch in batches]
+        columns = np.concatenate([each.columns for each in draws])
+        return [_Drawn(columns, np.concatenate([each.weights for each in draws]))]
 
     def heights(self, prepared: tuple[Floats, Floats, int], drawn: Any) -> Floats:
         from morpho.stats.models.robust_kernels import sandwich_heights
 
-        (tiles, squared, m), (columns, weights) = prepared, drawn
+        (tiles, squared, m), columns, weights = prepared, drawn.columns, drawn.weights
         return sandwich_heights(tiles, squared, columns, weights, self._lowering, SLACK)[:, :m]
 
     def maxima(self, prepared: tuple[Floats, Floats, int], drawn: Any, tail: str) -> Floats:
         from morpho.stats.models.robust_kernels import sandwich_maxima
 
-        (tiles, squared, _), (columns, weights), sign = prepared, drawn, DIRECTIONS[tail]
-        largest = sandwich_maxima(tiles, squared, columns, weights, self._lowering, SLACK, sign)
+        (tiles, squared, _), columns, weights = prepared, drawn.columns, drawn.weights
+        largest = drawn.largest.setdefault(tail, np.zeros(len(columns), np.float32))
+        sign = DIRECTIONS[tail]
+        sandwich_maxima(tiles, squared, columns, weights, self._lowering, SLACK, sign, largest)
         return np.sqrt(largest.astype(np.float64))
 
 

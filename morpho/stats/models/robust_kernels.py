@@ -67,13 +67,14 @@ def sandwich_maxima(
     lowering: int,
     slack: float,
     direction: int,
-) -> Floats:
-    """(batch,) largest squares of that t: of either sign, or of the sign `direction`.
+    maxima: Floats,
+) -> None:
+    """Raise (batch,) `maxima` to the largest square of that t: of either sign, or of `direction`.
 
     The terms that lower the variance give a bound on t. The rest are computed only for the few
     blocks in which that bound passes the largest t so far.
     """
-    maxima, bounds = np.zeros(len(columns), np.float32), np.zeros(len(columns), np.float32)
+    bounds = np.zeros(len(columns), np.float32)
     lower, higher = (1, 1 + lowering, -1), (1 + lowering, columns.shape[1], 1)
     for tile in range(len(tiles)):
         for first in range(0, len(columns), ROWS):
@@ -89,7 +90,6 @@ def sandwich_maxima(
             if passed:
                 variance = _added(variance, tiles, tile, columns, first, higher)
                 raise_maxima(estimate / maximum(variance, _LEAST), maxima, first)
-    return maxima
 
 
 @njit(cache=True, nogil=True, fastmath=True)
