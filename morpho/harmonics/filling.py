@@ -26,12 +26,14 @@ def grid_points(degree: int) -> Floats:
     return np.stack(axes, axis=-1).reshape(-1, 3)
 
 
-def filled(coefficients: Floats, known: Bools) -> Floats:
+def filled(coefficients: Floats, known: Bools, only: Bools | None = None) -> Floats:
     """A (K, c) series whose values outside `known` are carried in from the nearest known ones.
 
     `known` is (n,), at `grid_points`. Smoothing the outcome mixes no unknown value into the rest.
+    With `only`, the unknown points outside that mask are left as they are.
     """
-    if known.all() or not known.any():
+    changed = ~known if only is None else ~known & only
+    if not changed.any() or not known.any():
         return coefficients
     degree = degree_of(len(coefficients))
     rings = _rings(degree)
@@ -41,7 +43,7 @@ def filled(coefficients: Floats, known: Bools) -> Floats:
     blur = to_grid(from_grid((hole * areas)[None], degree), rings)[0]
     clear = ~hole & (blur < _CLEAR)
     step = (_continued(values, clear if clear.any() else ~hole) - values) / np.maximum(blur, _FAINT)
-    return coefficients + from_grid(step * hole * areas, degree)
+    return coefficients + from_grid(step * changed.reshape(hole.shape) * areas, degree)
 
 
 @njit(cache=True, nogil=True)

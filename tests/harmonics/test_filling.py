@@ -6,7 +6,7 @@ import pytest
 from morpho.harmonics.filling import filled, grid_points
 from morpho.harmonics.fit import fit_series
 from morpho.harmonics.kernel import weighted
-from morpho.harmonics.transforms import synthesize
+from morpho.harmonics.synthesis import synthesize
 from morpho.mesh.icosphere import icosphere
 
 POINTS = icosphere(4)[0]
