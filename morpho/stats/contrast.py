@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from morpho.arrays import Floats
-from morpho.errors import DesignError
+from morpho.errors import DesignError, listing, unknown
 from morpho.stats.contrast_levels import level_weights, spell_weights
 from morpho.stats.contrast_margins import (
     Axis,
@@ -25,7 +25,7 @@ from morpho.stats.contrast_margins import (
 from morpho.stats.contrast_wording import column_claim, f_claim, t_claim
 from morpho.stats.design import Design, null_space
 from morpho.stats.design_factors import Factor
-from morpho.stats.formula_expressions import Expression, listing, not_among, quote
+from morpho.stats.formula_expressions import Expression, quote
 
 # Quoted text, a bracket or a separator. An apostrophe inside a word opens no quotation.
 _MARKS = re.compile(r"""(?<!\w)(["'`]).*?\1|[()\[\]{},:]""")
@@ -180,7 +180,7 @@ def _factor(design: Design, name: str) -> Factor | None:
 
 def _unknown(design: Design, name: str, factors: list[Factor]) -> DesignError:
     known = [*(factor.name for factor in design.factors), "Intercept"]
-    message = not_among("term", name, known, f"The formula {design.formula!r}")
+    message = unknown("term", name, known, f"The formula {design.formula!r}")
     if factors:
         return DesignError(
             f"{message} {factors[-1].name} is numeric, so it has no levels to compare; write "

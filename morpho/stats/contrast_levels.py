@@ -8,8 +8,7 @@ from fractions import Fraction
 import numpy as np
 
 from morpho.arrays import Floats
-from morpho.errors import DesignError
-from morpho.stats.formula_expressions import not_among
+from morpho.errors import DesignError, unknown
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)"
 _QUOTES = "\"'`"
@@ -117,6 +116,6 @@ class _Reader:
         if label not in self.labels and re.fullmatch(r"\d+\.0*", label):
             label = label.split(".")[0]
         if label not in self.labels:
-            problem = not_among("level", label, self.labels, self.owner)
+            problem = unknown("level", label, self.labels, self.owner)
             raise DesignError(f"Among the scans that are analysed, {problem}")
         return np.eye(len(self.labels))[self.labels.index(label)]

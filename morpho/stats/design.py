@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from morpho.arrays import Floats, Ints
-from morpho.errors import DesignError
+from morpho.errors import DesignError, listing
 from morpho.stats.design_factors import (
     Block,
     Factor,
@@ -19,7 +19,6 @@ from morpho.stats.design_factors import (
     evaluate_factor,
 )
 from morpho.stats.formula import Random, formula_variables, parse_formula
-from morpho.stats.formula_expressions import listing
 from morpho.stats.mixed.terms import RandomTerm, nested_share, numbered, one_term, unidentified
 from morpho.stats.models.partition import span
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from morpho.arrays import Floats
-from morpho.errors import DesignError
-from morpho.stats.formula_expressions import Categories, Expression, listing, not_among
+from morpho.errors import DesignError, listing, unknown
+from morpho.stats.formula_expressions import Categories, Expression
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,9 +121,7 @@ def _categorical(expression: Expression, categories: Categories) -> Factor:
     if categories.reference is not None:
         if categories.reference not in levels:
             labels = map(level_label, levels)
-            raise DesignError(
-                not_among("level", str(categories.reference), labels, expression.text)
-            )
+            raise DesignError(unknown("level", str(categories.reference), labels, expression.text))
         first = options["base"] = levels[levels.index(categories.reference)]
     count = len(levels)
     coding, coded_names = np.zeros((1, 0)), []

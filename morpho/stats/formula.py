@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from morpho.errors import DesignError
-from morpho.stats.formula_expressions import Expression, not_among, quote
+from morpho.errors import DesignError, unknown
+from morpho.stats.formula_expressions import Expression, quote
 
 _LONGEST = 5000  # characters
 _MOST_TERMS = 5000
@@ -102,7 +102,7 @@ def parse_formula(text: str, columns: Iterable[str]) -> Formula:
             awkward = [each for each in known if not each.isidentifier() and name in each]
             awkward.sort(key=lambda each: (each not in text, not each.startswith(name)))
             hint = f" Write `{awkward[0]}` with its backticks." if awkward else ""
-            problem = not_among("column", name, known, "the table")
+            problem = unknown("column", name, known, "the table")
             raise DesignError(f"In the formula {text!r}: {problem}{hint}")
     return formula
 

@@ -7,18 +7,17 @@ expression is checked against an allow-list when it is parsed, and computed by w
 from __future__ import annotations
 
 import ast
-import difflib
 import keyword
 import operator
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from morpho.errors import DesignError
+from morpho.errors import DesignError, listing, unknown
 
 _LARGEST_BASIS = 30  # degree or df of a polynomial or spline
 _MOST_NODES = 200
@@ -65,22 +64,6 @@ _CODINGS = {
     "contr.diff": "diff", "Diff": "diff", "contr.poly": "poly", "Poly": "poly",
 }  # fmt: skip
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
-
-
-def not_among(kind: str, name: str, known: Iterable[str], owner: str) -> str:
-    """Say that a name is unknown, which is nearest, and which exist."""
-    names = list(known)
-    folded = {other.casefold(): other for other in names}
-    nearest = difflib.get_close_matches(name.casefold(), folded, n=1)
-    hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
-    return f"{owner} has no {kind} {name!r}.{hint} Its {kind}s are: {listing(names, 40)}."
-
-
-def listing(names: Iterable[str], most: int = 12) -> str:
-    """Join names with commas, cutting a long list short."""
-    names = list(names)
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return (", ".join(names[:most]) or "none") + rest
 
 
 @dataclass(frozen=True)
@@ -191,7 +174,7 @@ class Expression:
             return plain, node.args, {}
         if name != "C" and name not in _STATEFUL:
             known = ["C", "I", *_STATEFUL, *(f"np.{each}" for each in _ELEMENTWISE)]
-            raise DesignError(not_among("transform", name, known, "The formula language"))
+            raise DesignError(unknown("transform", name, known, "The formula language"))
         parameters = _STATEFUL.get(name, ("contrasts", "levels"))
         given = dict(zip(parameters, node.args[1:], strict=False))
         given |= {str(option.arg): option.value for option in node.keywords}
@@ -208,7 +191,7 @@ class Expression:
         call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
         name = ast.unparse(call.func)
         if name not in _CODINGS:
-            raise DesignError(not_among("coding", name, _CODINGS, "C()"))
+            raise DesignError(unknown("coding", name, _CODINGS, "C()"))
         arguments = [*call.args, *(option.value for option in call.keywords)]
         if len(arguments) > (_CODINGS[name] in ("treatment", "SAS")):
             raise self._refusal("a coding takes no option but a treatment's reference level")
@@ -293,7 +276,7 @@ class Expression:
             column, level = (right, left) if isinstance(left, str) else (left, right)
             if isinstance(level, str) and isinstance(column, np.ndarray) and level not in column:
                 owner = f"The column in {self.text}"
-                raise DesignError(not_among("level", level, np.unique(column).tolist(), owner))
+                raise DesignError(unknown("level", level, np.unique(column).tolist(), owner))
         return _COMPARISONS[type(op)](left, right)
 
 
