@@ -19,7 +19,7 @@ from morpho.cohort_data.checks import (
 )
 from morpho.common_space.degree import own_degrees
 from morpho.common_space.frame import Frame
-from morpho.common_space.survey import FEWEST, robust_z
+from morpho.common_space.survey import FEWEST, robust_z, with_identities
 from morpho.common_space.template import PROCRUSTES, entry_of
 from morpho.errors import MorphoWarning, command, listing
 from morpho.harmonics.alignment import radius_of
@@ -56,6 +56,7 @@ def quality_table(
         degree=[int(np.ceil(np.median([degree for degree, _ in each]))) for each in chosen],
         distance=found["distance"],
         fold_match=matches.min(axis=1),
+        likeness=found["twin_likeness"],
         affine_error=found["affine_error"] if placed else np.nan,
         mean_thickness=found["mean_thickness"],
         thickness_outliers=found["thickness_outliers"],
@@ -93,7 +94,7 @@ def _surveyed(frame: Frame, rows: Sequence[Row]) -> pd.DataFrame:
         )
         stored = stored.set_index(["subject", "visit"]).reindex([row.id for row in rows])
         if stored["distance"].notna().all():
-            return stored.reset_index()
+            return with_identities(archive, rows, frame.parts, stored.reset_index())
     return to_frame(template.survey(archive, rows))
 
 
@@ -120,9 +121,24 @@ def _flags(frame: Frame, rows: Sequence[Row], found: pd.DataFrame) -> list[list[
     explained = [bool(reasons) for reasons in flags]
     for i, reason in _symptoms(frame, found, radius):
         flags[i] += [] if explained[i] else [reason]
-    for i in np.flatnonzero(found["duplicate_of"] != "").tolist():
-        flags[i].append(f"its surfaces are the same as those of {found['duplicate_of'][i]}")
+    for i, reason in _identity_flags(found):
+        flags[i].append(reason)
     return flags
+
+
+def _identity_flags(found: pd.DataFrame) -> Iterator[tuple[int, str]]:
+    columns = found[["duplicate_of", "twin", "twin_likeness", "stray_likeness"]]
+    for i, (copied, twin, likeness, stray) in enumerate(columns.to_numpy()):
+        if copied:
+            yield i, f"its surfaces are the same as those of {copied}"
+        elif twin:
+            yield (
+                i,
+                f"it has the folds of {twin}, at {likeness:.2f}: they look like one person",
+            )
+        if not np.isnan(stray):
+            match = f"only {max(stray, 0):.2f}"
+            yield i, f"its folds match the other visits' at {match}: it seems another person"
 
 
 def _fold_flags(part: str, found: pd.DataFrame) -> Iterator[tuple[int, str]]:

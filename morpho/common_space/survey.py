@@ -6,10 +6,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
 
 from morpho.arrays import Bools, Floats, Ints
-from morpho.cohort_data.checks import OPPOSITE, is_cortex
+from morpho.cohort_data.checks import OPPOSITE, POOR_MATCH, TURNED, is_cortex
+from morpho.common_space.identity import identities
 from morpho.harmonics.alignment import best_affine, moved, rms
 from morpho.harmonics.basis import SPHERE_AREA, degree_of, resized
 from morpho.harmonics.folding import FOLD_DEGREE, fold_match, sphere_turn
@@ -34,11 +36,12 @@ _SURE = 0.95  # a match that leaves no room for a turned sphere
 
 
 class _Glance(NamedTuple):
-    """What is kept of a scan while the others are read: about 30 kB."""
+    """What is kept of a scan while the others are read: about 40 kB."""
 
     distance: float
     fit_error: float
     outline: Floats  # (n_parts, K, 3) middle surfaces in the common space
+    own_outline: Floats  # and in the scan's own
     cortex: list[bool]  # by part, whether it is as large and folded as a hemisphere
     spectrum: Floats  # amplitudes by surface and degree, which no pose changes
     mean_thickness: float
@@ -70,7 +73,45 @@ def survey(
         names = ("match", "turn", "best", "opposite")
         columns |= {f"{part}/{name}": values for name, values in zip(names, found.T, strict=True)}
         columns[f"{part}/cortex"] = [float(each.cortex[i]) for each in seen]
+    columns |= _identity_columns(
+        np.array([each.own_outline for each in seen]), rows, columns, parts
+    )
     return {name: plain(list(values)) for name, values in columns.items()}
+
+
+def with_identities(
+    archive: Archive, rows: Sequence[Row], parts: Sequence[str], found: pd.DataFrame
+) -> pd.DataFrame:
+    """A stored survey, with the columns of identity if it was made without them."""
+    if "twin" in found:
+        return found
+
+    def outline(row: Row) -> Floats:
+        assert row.scan is not None
+        scan = StoredScan(archive, row.scan)
+        middles = [resized(scan.coefficients(part, "middle"), FOLD_DEGREE) for part in parts]
+        return np.array(middles, np.float32)
+
+    outlines = np.array(list(track(thread_map(outline, rows), "Comparing folds", len(rows))))
+    return found.assign(**_identity_columns(outlines, rows, found, parts))
+
+
+def _identity_columns(
+    outlines: Floats, rows: Sequence[Row], found: Any, parts: Sequence[str]
+) -> dict[str, Any]:
+    """Only hemispheres are told apart, and only those whose sphere is sound."""
+    brains = [i for i, part in enumerate(parts) if np.mean(found[f"{part}/cortex"]) >= 0.5]
+    sound = np.full(len(rows), bool(brains))
+    for part in (parts[i] for i in brains):
+        match, turn = (np.asarray(found[f"{part}/{name}"], float) for name in ("match", "turn"))
+        sound &= (match >= POOR_MATCH) & (turn <= TURNED)
+    chosen = [row for row, keep in zip(rows, sound, strict=True) if keep]
+    subjects = np.unique([row.subject for row in chosen], return_inverse=True)[1]
+    who = identities(outlines[sound][:, brains], subjects)
+    twin, likeness = np.full(len(rows), "", object), np.full((2, len(rows)), np.nan)
+    twin[sound] = [label(*chosen[i].id) if i >= 0 else "" for i in who.twin]
+    likeness[:, sound] = who.twin_likeness, who.stray_likeness
+    return {"twin": twin, "twin_likeness": likeness[0], "stray_likeness": likeness[1]}
 
 
 def robust_z(values: Floats) -> Floats:
@@ -85,8 +126,15 @@ def _glance(
     assert row.scan is not None
     scan, parts = StoredScan(archive, row.scan), list(surfaces)
     degree, owners = degree_of(mean.shape[1]), np.array([p for p in parts for _ in surfaces[p]])
-    shape = moved(scan.stacked(parts, degree), affine(scan))
-    outline = [resized(shape[owners == part].mean(axis=0), FOLD_DEGREE) for part in parts]
+    native = scan.stacked(parts, degree)
+    shape = moved(native, affine(scan))
+    outline, own = (
+        [
+            resized(each[owners == part, : (FOLD_DEGREE + 1) ** 2].mean(axis=0), FOLD_DEGREE)
+            for part in parts
+        ]
+        for each in (shape, native)
+    )
     powers, residuals, _ = zip(*map(scan.spectra, parts), strict=True)
     spectrum = np.vstack([each[:, 1 : min(degree, FOLD_DEGREE) + 1] for each in powers])
     ribbons = [part for part in parts if len(surfaces[part]) == 2]
@@ -95,6 +143,7 @@ def _glance(
         rms(shape - mean),
         float(np.sqrt(max(np.concatenate(residuals).max(), 0) / SPHERE_AREA)),
         np.array(outline, np.float32),
+        np.array(own, np.float32),
         [is_cortex(each) for each in outline],
         np.sqrt(spectrum).ravel(),
         float(np.nanmean(paired)) if np.isfinite(paired).any() else np.nan,
