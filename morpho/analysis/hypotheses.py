@@ -25,7 +25,7 @@ from morpho.stats.models.base import Model
 from morpho.stats.models.correlation import (
     CorrelationDifferenceModel,
     CorrelationModel,
-    partial_correlation,
+    ScoreCorrelationModel,
 )
 from morpho.stats.models.hotelling import HotellingModel
 from morpho.stats.models.linear import LinearModel
@@ -216,11 +216,6 @@ def _score(design: Design, table: pd.DataFrame, score: str) -> Floats:
     return table[score].to_numpy(float)
 
 
-def _as_correlation(statistic: Field) -> Field:
-    r = partial_correlation(statistic.stat, statistic.df)
-    return replace(statistic, effect=r, se=np.sqrt((1 - r**2) / statistic.df), effect_size=r)
-
-
 def score_correlation(
     definition: Definition, measure: Measure, table: pd.DataFrame, score: str
 ) -> Hypothesis:
@@ -228,7 +223,7 @@ def score_correlation(
     design, nuisance, table, described = _between_subjects(definition, table)
     matrix = np.c_[_with_intercept(nuisance), _score(design, table, score)]
     return Hypothesis(
-        LinearModel(matrix, np.eye(matrix.shape[1])[-1:]),
+        ScoreCorrelationModel(matrix, np.eye(matrix.shape[1])[-1:]),
         ["score correlation", matrix],
         table,
         f"correlation with {score}",
@@ -238,7 +233,6 @@ def score_correlation(
         "partial correlation",
         "r",
         score,
-        finish=_as_correlation,
         **described,
     )
 
@@ -269,7 +263,7 @@ def correlation_difference(
         table,
         f"correlation with {score}; {contrast.text}",
         *_worded([f"{r} is {size} in {first} than in {second}" for size in _SIZES], described),
-        "comparison of partial correlations by Fisher's z",
+        "comparison of partial correlations",
         "difference in r",
         score,
         **described,

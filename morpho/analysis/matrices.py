@@ -65,9 +65,10 @@ class _Spilled:
 def matrices(
     archive: Archive, reader: Reader, units: Sequence[Row], scale: int
 ) -> Iterator[tuple[list[Matrix], Floats]]:
-    """An (n_units, n_points) matrix for each component, and the (k, n_points) mean."""
+    """An (n_units, n_points) matrix for each component, and the (k, n_points) mean, gaps aside."""
     first = reader.read(units[0], scale)
     shape, total = (len(units), first.shape[1]), np.zeros(first.shape)
+    counts = np.zeros(first.shape, np.int32)
     spills = first.nbytes * len(units) > _IN_MEMORY * memory()
     height = max(1, int(_SLAB * memory() / first.nbytes)) if spills else len(units)
     slab = np.empty((len(first), height, shape[1]), first.dtype)
@@ -81,11 +82,12 @@ def matrices(
         values = thread_map(lambda row: reader.read(row, scale), units)
         for i, each in enumerate(track(values, "Gathering values", len(units))):
             slab[:, i % height] = each
-            with np.errstate(invalid="ignore"):
-                total += each
+            finite = np.isfinite(each)
+            total += each if finite.all() else np.where(finite, each, 0)
+            counts += finite
             if (i + 1) % height == 0 or i + 1 == len(units):
                 for file, rows in zip(files, slab, strict=False):
                     file.append(rows[: i % height + 1])
         data: list[Matrix] = list(files or slab)
         del slab
-        yield data, total / len(units)
+        yield data, total / np.where(counts, counts, np.nan)

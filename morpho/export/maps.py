@@ -86,6 +86,8 @@ def layers(result: MapData) -> dict[str, Layer]:
     }
     if isinstance(field.df, np.ndarray):
         maps["df"] = Layer("df", "The residual degrees of freedom.", spread(field.df))
+    if field.n is not None:
+        maps["n"] = Layer("n", "The number of scans that have a value.", spread(field.n, 0))
     if field.converged is not None:
         maps["converged"] = Layer(
             "converged",
@@ -122,7 +124,7 @@ def _effect_meanings(result: MapData) -> tuple[str, str]:
     """Of the effect and of the effect size."""
     if result.record.effect_units == "r":
         return "The partial correlation.", "The partial correlation."
-    if result.record.statistic == "z":
+    if result.record.effect_units == "difference in r":
         return "The difference between the partial correlations.", "Cohen's q."
     if result.record.family == HOTELLING:
         return "The length of the vector of estimates.", "The Mahalanobis distance."

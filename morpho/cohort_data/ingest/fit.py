@@ -15,7 +15,7 @@ from morpho.harmonics.fit import fit_series, highest_degree
 from morpho.mesh.cortex import cortex_from_gap
 from morpho.mesh.distance import minimum_distance
 from morpho.mesh.icosphere import icosphere
-from morpho.mesh.resample import interpolation_matrix
+from morpho.mesh.resample import interpolation_matrix, resample
 from morpho.schema.keys import digest
 from morpho.schema.ledger import ScanEntry, Value
 from morpho.schema.scans import FittedPart, map_level, scan_item
@@ -116,8 +116,13 @@ def _fit(name: str, meshes: Meshes, options: FitOptions) -> FittedPart:
     if len(vertices) == 2:
         white, pial = vertices
         cortex = cortex_from_gap(white, pial, mesh.faces) if cortex is None else cortex
-        thickness["paired"] = to_standard @ np.linalg.norm(pial - white, axis=1)
-        thickness["closest"] = to_standard @ minimum_distance(white, pial, mesh.faces)
+        thickness = {
+            "paired": np.linalg.norm(pial - white, axis=1),
+            "closest": minimum_distance(white, pial, mesh.faces),
+        }
+        for method, values in thickness.items():  # the wall is not blended into the cortex
+            inside = resample(np.where(cortex, values, np.nan), to_standard)
+            thickness[method] = np.where(np.isnan(inside), to_standard @ values, inside)
     elif cortex is None:
         cortex = np.ones(count, bool)
     if not cortex.any():
