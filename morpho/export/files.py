@@ -13,14 +13,21 @@ import pandas as pd
 from morpho.arrays import Floats, Ints
 from morpho.atlas import Atlas
 from morpho.common_space.support import SPHERE_RADIUS, middle
-from morpho.errors import InputError, require_choice
+from morpho.errors import InputError, option, require_choice
 from morpho.export.images import images
 from morpho.export.maps import Layer, layers, sampled_layers
 from morpho.export.sidecar import as_data, described
 from morpho.export.spheres import Target, target_of
 from morpho.io.files import PathLike, about
 from morpho.io.formats.freesurfer import surface_bytes
-from morpho.io.writers import gifti_surface, write_bytes, write_csv, write_vertex_map
+from morpho.io.writers import (
+    cifti_bytes,
+    gifti_bytes,
+    gifti_surface,
+    write_bytes,
+    write_csv,
+    write_vertex_map,
+)
 from morpho.mesh.resample import nearest_vertex
 from morpho.result_data.composite import AnyResult, ComparisonData, CorrelationData
 from morpho.result_data.maps import MapData
@@ -28,7 +35,7 @@ from morpho.runtime.paths import as_path
 from morpho.schema.keys import digest
 from morpho.schema.spaces import SphereMesh
 
-FORMATS = ("gifti", "mgh")
+FORMATS = ("gifti", "mgh", "cifti")
 _HEMISPHERES = {"left": "L", "right": "R"}
 
 
@@ -45,6 +52,11 @@ def export(
     members = stored.maps
     # A sphere or an atlas that does not suit is refused before anything is written.
     targets = list(map(target_of, members, [sphere] * len(members)))
+    if format == "cifti" and any("whole" in target.meshes for target in targets):
+        raise InputError(
+            "CIFTI holds a left and a right cortex, and this result lies on a 'whole' surface. Use "
+            f"{option('format', 'gifti')}."
+        )
     tables = [_tables(*each, atlas) for each in zip(members, targets, strict=True)]
 
     written: dict[Path, None] = {}
@@ -104,7 +116,8 @@ class _Bundle:
         written: dict[Path, None],
     ) -> None:
         self._stored, self._target, self._folder, self._written = stored, target, folder, written
-        self._freesurfer = format == "mgh" and bool(target.meshes)
+        self._format = format if target.meshes else "gifti"  # volumes are NIfTI in any
+        self._freesurfer = self._format == "mgh"
         self._files: list[dict[str, Any]] = []
         words = [_slug(stored.record.study), _slug(stored.record.measure), stored.id[:8]]
         if isinstance(stored, MapData) and stored.scale is not None:
@@ -120,11 +133,17 @@ class _Bundle:
                     path = self._folder / self._name(self._stem, part, f"_{layer.suffix}.mgz")
                     write_vertex_map(path, values)
                     self._record(path, part=part, **facts)
-                continue
-            for part, image in images(result, layer, self._target).items():
-                ending = ".nii.gz" if part == "volume" else ".func.gii"
-                name = self._name(self._stem, part, f"_{layer.suffix}{ending}")
-                self._record(self._write(name, image.to_bytes()), part=part, **facts)
+            elif self._format == "cifti":
+                carried = self._target.carried(layer.values)
+                data = cifti_bytes(carried, f"{result.record.measure} {layer.suffix}")
+                path = self._write(f"{self._stem}_{layer.suffix}.dscalar.nii", data)
+                self._record(path, parts=list(carried), **facts)
+            else:
+                for part, image in images(result, layer, self._target).items():
+                    ending = ".nii.gz" if part == "volume" else ".func.gii"
+                    name = self._name(self._stem, part, f"_{layer.suffix}{ending}")
+                    data = image.to_bytes() if part == "volume" else gifti_bytes(image)
+                    self._record(self._write(name, data), part=part, **facts)
         for part, mesh in self._target.meshes.items():
             self._add_surfaces(part, mesh)
 
@@ -146,7 +165,7 @@ class _Bundle:
             }
         if members:
             data["sidecars"] = list(members)
-        name = f"{self._stem}{'_mgh' * self._freesurfer}.json"
+        name = self._stem + (".json" if self._format == "gifti" else f"_{self._format}.json")
         text = json.dumps(as_data(data), indent=1, allow_nan=False) + "\n"
         self._written[self._write(name, text.encode())] = None
         return name

@@ -1,6 +1,8 @@
 """Exports of other designs, to other spheres and with awkward names, on maps of noise."""
 
 import json
+import shutil
+import subprocess
 
 import nibabel as nib
 import numpy as np
@@ -74,16 +76,17 @@ def test_a_p_at_the_level_is_still_significant_in_float32(cohort):
 
 def test_f_and_z_have_their_intents(cohort, tmp_path):
     f = array(run(cohort, "site").test("y").export(tmp_path), "Fstat")
-    assert (f.intent, f.meta["intent_p1"], f.meta["intent_p2"]) == (4, "2.0", "14.0")
+    assert (f.meta["intent_p1"], f.meta["intent_p2"]) == ("2.0", "14.0")
+    assert f.meta["Intent"] == "NIFTI_INTENT_FTEST"
     difference = run(cohort, None, formula="1").correlate("y", "score", between="group: b - a")
     paths = difference.export(tmp_path)
-    assert array(paths, "zstat").intent == 5
+    assert array(paths, "zstat").meta["Intent"] == "NIFTI_INTENT_ZSCORE"
     assert json.loads(paths[-1].read_text())["df"] is None
 
 
 def test_uncorrected_p_is_never_called_corrected(cohort, tmp_path):
     paths = run(cohort, correction="none", tail="greater").test("y").export(tmp_path)
-    assert array(paths, "p-uncorrected-greater").intent == 22
+    assert array(paths, "p-uncorrected-greater").meta["Intent"] == "NIFTI_INTENT_PVAL"
     assert not [path for path in paths if "-corrected" in path.name]
 
 
@@ -120,7 +123,7 @@ def test_names_stay_text(cohort, tmp_path):
 def test_a_wrong_request_writes_nothing(cohort, tmp_path):
     result = run(cohort).test("y")
     for settings, message in [
-        ({"format": "cifti"}, "gifti, mgh"),
+        ({"format": "vtk"}, "gifti, mgh"),
         ({"sphere": {"right": POINTS}}, "no 'left' part"),
         ({"sphere": str(tmp_path / "fsaverage")}, "fsaverage"),
         ({"atlas": "aparc"}, "morpho.Atlas"),
@@ -152,3 +155,26 @@ def test_triangles_face_outward_on_a_mirrored_sphere(mirrored, tmp_path):
     mirrored.export(tmp_path)
     vertices, faces = nib.load(next(tmp_path.glob("*_pial.surf.gii"))).agg_data()
     assert (np.linalg.det(vertices[faces] - vertices.mean(axis=0)) > 0).all()
+
+
+def test_cifti_holds_both_hemispheres_and_workbench_reads_it(planted, tmp_path):
+    result = planted[1].thickness
+    paths = result.export(tmp_path, format="cifti")
+    (path,) = [each for each in paths if each.name.endswith("_tstat.dscalar.nii")]
+    image = nib.load(path)
+    assert image.nifti_header["intent_code"] == 3006
+    assert_allclose(image.get_fdata()[0], np.concatenate([*result.stat.values()]), rtol=1e-6)
+    if not shutil.which("wb_command"):
+        pytest.skip("Connectome Workbench is not installed")
+    for part, values in result.stat.items():
+        out = tmp_path / f"{part}.func.gii"
+        separate = ["-cifti-separate", path, "COLUMN", "-metric", f"CORTEX_{part.upper()}", out]
+        subprocess.run(["wb_command", *separate], check=True)
+        assert_allclose(nib.load(out).agg_data(), values, rtol=1e-6)
+
+
+def test_cifti_has_no_place_for_a_whole_surface(tmp_path):
+    result = run(noise_cohort(tmp_path / "s.morpho", "whole")).test("y")
+    with pytest.raises(morpho.InputError, match="format='gifti'"):
+        result.export(tmp_path / "out", format="cifti")
+    assert not (tmp_path / "out").exists()

@@ -61,7 +61,9 @@ def test_gifti_maps_hold_the_test_and_its_metadata(comparison, folder, part, sid
     gifti = nib.load(one(folder, f"*_hemi-{side}_tstat.func.gii"))
     (array,) = gifti.darrays
     assert gifti.meta["AnatomicalStructurePrimary"] == f"Cortex{part.title()}"
-    assert (array.intent, float(array.meta["intent_p1"]), array.data.dtype) == (3, DF, np.float32)
+    assert (array.intent, array.meta["Intent"]) == (0, "NIFTI_INTENT_TTEST")  # 0 for FreeSurfer
+    assert (float(array.meta["intent_p1"]), array.data.dtype) == (DF, np.float32)
+    assert comparison.thickness.to_nibabel("stat")[part].darrays[0].intent == 3
     t = array.data
     assert_allclose(t, comparison.thickness.stat[part], rtol=1e-6)
     assert_allclose(values(folder, "effect", side) / values(folder, "se", side), t, rtol=1e-5)
@@ -187,7 +189,7 @@ def test_a_correlation_gives_r_with_its_intent(brains, tmp_path):
     correlation.export(tmp_path)
     assert_allclose(pd.read_csv(one(tmp_path, "*_within.csv"))["r"], correlation.within["r"])
     (r,) = nib.load(one(tmp_path, "*middle*_hemi-L_effect.func.gii")).darrays
-    assert (r.intent, float(r.meta["intent_p1"])) == (2, DF - 1)
+    assert (r.meta["Intent"], float(r.meta["intent_p1"])) == ("NIFTI_INTENT_CORREL", DF - 1)
     assert_allclose(r.data, correlation.across["distance", "middle"].effect["left"], rtol=1e-6)
 
 

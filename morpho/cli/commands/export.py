@@ -80,7 +80,7 @@ def export(
     *results: str,
     out: Path,
     study: str | None = None,
-    format: Literal["gifti", "mgh"] = "gifti",
+    format: Literal["gifti", "mgh", "cifti"] = "gifti",
     sphere: Several = None,
     meshes: Meshes = Meshes(),
     labels: Regions = Regions(),

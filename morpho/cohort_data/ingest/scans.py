@@ -18,9 +18,10 @@ from morpho.cohort_data.updates import Updates
 from morpho.errors import InputError, StoreError, listing
 from morpho.io.pipelines.records import Discovery, ScanFiles
 from morpho.schema.batches import produce, require_disk
-from morpho.schema.connection import Archive, store_errors
+from morpho.schema.connection import Archive
 from morpho.schema.keys import digest
-from morpho.schema.ledger import Ledger, ScanEntry, ScanId, event, label
+from morpho.schema.ledger import Ledger, ScanEntry, ScanId, event, label, unsaved_scan
+from morpho.schema.scans import restore_scan
 from morpho_store import Item
 
 _BYTES_PER_PART = 530_000  # at degree 120
@@ -204,10 +205,10 @@ def _run(job: Job) -> tuple[list[Item], _Outcome]:
         # The readers name a scan in their own way.
         reason = str(error).removeprefix(f"{' '.join(scan_id).strip()}: ")
         return [], _Outcome(scan_id, "failed", f"{job.name}: {reason}")
-    if stored and same and item.meta["degree"] == stored.degree:
+    if stored and same and unsaved_scan(item).degree == stored.degree:
         return unchanged
     kind = "replaced" if stored else "added"
-    return [item, *job.events], _Outcome(scan_id, kind, "; ".join(item.meta["flags"]))
+    return [item, *job.events], _Outcome(scan_id, kind, "; ".join(unsaved_scan(item).flags))
 
 
 def _fitted(job: Job, hashes: dict[str, str], options: FitOptions) -> Item:
@@ -216,9 +217,9 @@ def _fitted(job: Job, hashes: dict[str, str], options: FitOptions) -> Item:
         _require_spheres(scan, options)
         scan = read_scan(scan, hashes, job.stamp)
     item = fitted_item(replace(scan, source=job.source(hashes)), options, job.stored)
-    if job.template and item.meta["template"] not in (None, job.template):
+    if job.template and (template := unsaved_scan(item).template) not in (None, job.template):
         raise InputError(
-            f"a computed sphere is registered to {item.meta['template']}, but this cohort is on "
+            f"a computed sphere is registered to {template}, but this cohort is on "
             f"{job.template}. Finish the surface pipeline for this scan."
         )
     return item
@@ -229,19 +230,15 @@ def _mended(archive: Archive, job: Job) -> bool:
     stored = job.stored
     if not (stored and job.options.replace):
         return False
-    try:
+    with suppress(StoreError):
         archive.read(stored.key)
-    except StoreError:
-        old = archive.entry(stored.key)
-    else:
         return False
     with suppress(InputError):  # the ordinary run reports it
         hashes = {} if isinstance(job.scan, Incoming) else file_hashes(job.scan)
         degrees = (None, stored.degree, job.options.max_degree)
         for degree in degrees if job.source(hashes) == stored.source else ():
             item = _fitted(job, hashes, replace(job.options, max_degree=degree))
-            if item.meta["digest"] == stored.digest:
-                with store_errors():
-                    archive.store.put([replace(item, key=old.key, meta=old.meta)], remove=[old.key])
+            if unsaved_scan(item).digest == stored.digest:
+                restore_scan(archive, stored.key, item)
                 return True
     return False
