@@ -96,14 +96,14 @@ class Cohort(View):
         table, table_options
             Covariates, and keywords for `add_table`. By default, a BIDS folder's own tables.
         layout
-            "freesurfer", "bids", "hcp" or "civet"; detected by default.
+            The pipeline's name, such as "freesurfer", "bids" or "cat12"; detected by default.
         replace
             Fit again the scans whose files have changed; the old ones stay, for old results. Also
             those whose records are damaged, or that are stored to another ``max_degree``.
         register
             Compute a registered sphere for scans that lack one.
         sphere
-            Another of the pipeline's registrations by name, or CIVET's sphere files.
+            Another of the pipeline's registrations by name, or the files of a shared sphere.
         max_degree
             Store series to this degree, rather than to 120 or the most that the mesh allows.
         dry_run
@@ -179,7 +179,7 @@ class Cohort(View):
                 "own, or pass replace=True."
             )
         for name, reason in (report.failed | report.skipped).items():
-            raise InputError(reason if reason.startswith(name) else f"{name}: {reason}")
+            raise InputError(f"{name}: {reason}")
         return report._warn()
 
     def add_scans(
@@ -234,6 +234,7 @@ class Cohort(View):
         mask: Any = None,
         space: str | None = None,
         replace: bool = False,
+        amount: bool | None = None,
     ) -> ImportReport:
         """Add maps made elsewhere, as a measure of this name.
 
@@ -241,19 +242,24 @@ class Cohort(View):
         ----------
         maps
             By subject or (subject, visit): a volume (file or nibabel image), or by part the values
-            at each vertex (file or array).
+            at each vertex (file or array), or one file or array with both hemispheres' values.
         sphere
             For values by vertex: "fsaverage5"; by part, a sphere's file or a Surface; "own" for the
             sphere that each scan was added with; or, keyed like ``maps``, each scan's spheres.
+            For CIVET's maps, any of its resampled surfaces serves.
         mask
             The points that may be tested: a volume, or by part a label file or booleans.
         space
             The name of the volumes' space, such as "MNI152".
+        amount
+            Whether the values are an amount per vertex, whose sum is kept when it is resampled from
+            each scan's own sphere. By default, those in ``lh.area``, ``lh.volume`` and the like.
         """
         from morpho.cohort_data.ingest.maps import add_maps
 
         with self._running():
-            return add_maps(self._archive, name, maps, sphere, mask, space, replace)._warn()
+            report = add_maps(self._archive, name, maps, sphere, mask, space, replace, amount)
+        return report._warn()
 
     # Keeping
 

@@ -16,7 +16,7 @@ _FIELDS = {"subject": "[^/]+?", "visit": "[^/]+?", "hemi": "(?i:lh|rh|left|right
 
 
 def files_by_scan(patterns: Sequence[str], on_surface: bool) -> dict[Any, Any]:
-    """By subject or (subject, visit): a volume's file, or files by part."""
+    """By subject or (subject, visit): files by part, or one file for a volume or both sides."""
     if not patterns:
         raise InputError('Give the maps\' paths as a pattern, such as "vbm/{subject}_gm.nii.gz".')
     found: dict[Any, dict[str, str]] = {}
@@ -24,19 +24,19 @@ def files_by_scan(patterns: Sequence[str], on_surface: bool) -> dict[Any, Any]:
         part, pattern = named_part(text)
         if not on_surface and ("{hemi}" in pattern or pattern != text):
             raise InputError(f"{text} names values by vertex; give their --sphere too.")
-        if on_surface and part is None and "{hemi}" not in pattern:
-            raise InputError(
-                f"{text} does not say its side. Put {{hemi}} in it, or left= before it."
-            )
         for file, names in _matches(pattern):
             scan = (names["subject"], names["visit"]) if "visit" in names else names["subject"]
-            side = (named_part(names.get("hemi", ""))[0] or part) if on_surface else "volume"
-            if (first := found.setdefault(scan, {}).setdefault(str(side), file)) != file:
+            side = named_part(names.get("hemi", ""))[0] or part or ""
+            if (first := found.setdefault(scan, {}).setdefault(side, file)) != file:
                 raise InputError(
                     f"{first} and {file} are both {names['subject']}'s map. Narrow the pattern, or "
                     "put {visit} in it."
                 )
-    return found if on_surface else {scan: files["volume"] for scan, files in found.items()}
+    if mixed := [files[""] for files in found.values() if "" in files and len(files) > 1]:
+        raise InputError(
+            f"{mixed[0]} does not say its side. Put left= or right= before its pattern."
+        )
+    return {scan: files.get("", files) for scan, files in found.items()}
 
 
 def spheres_of(values: Sequence[str] | None) -> Any:
@@ -50,7 +50,7 @@ def spheres_of(values: Sequence[str] | None) -> Any:
 def mask_of(values: Sequence[str] | None, on_surface: bool) -> Any:
     if not values:
         return None
-    if on_surface:
+    if on_surface and not (len(values) == 1 and values[0].endswith(".dscalar.nii")):
         return by_part(_both_sides(values), "--mask")
     if len(values) > 1:
         raise InputError(f"--mask has {len(values)} files; volumes take one.")

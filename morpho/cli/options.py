@@ -174,6 +174,12 @@ class Regions:
                 raise InputError("--atlas-sphere goes with --atlas; give the label files too.")
             return None
         sphere = sphere_of(self.atlas_sphere or ["fsaverage5"], "--atlas-sphere")
+        if (
+            len(self.atlas) == 1
+            and self.atlas[0].endswith(".dlabel.nii")
+            and "=" not in self.atlas[0]
+        ):
+            return morpho.Atlas(self.atlas[0], sphere)
         return morpho.Atlas(by_part(self.atlas, "--atlas"), sphere)
 
 

@@ -10,9 +10,10 @@ import numpy as np
 
 from morpho.arrays import Floats, Ints
 from morpho.errors import InputError
-from morpho.io.files import about, as_path, suffix
+from morpho.io.files import about, suffix
 from morpho.mesh.basics import unit
 from morpho.mesh.icosphere import icosphere
+from morpho.runtime.paths import as_path
 from morpho.schema.spaces import SphereMesh
 from morpho.surface import Surface
 

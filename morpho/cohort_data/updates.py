@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from morpho.errors import InputError, listing, option
+from morpho.io.files import error_in
 from morpho.schema.ledger import Ledger, Level, Value, event, label
 from morpho_store import Item
 
@@ -26,11 +27,11 @@ RESERVED = ("subject", "visit")
 def checked_values(values: Mapping[str, Any] | None, name: str) -> dict[str, Value]:
     """Covariates as they are stored: numbers, text, or None where missing."""
     if values is not None and not hasattr(values, "items"):
-        raise InputError(f"{name}: give covariates as a dict, such as {{'age': 14.2}}.")
+        raise error_in(name, "give covariates as a dict, such as {'age': 14.2}.")
     checked: dict[str, Value] = {}
     for column, value in () if values is None else values.items():
         if not isinstance(column, str) or column in ("", *RESERVED) or column.startswith("@"):
-            raise InputError(f"{name}: {column!r} cannot name a covariate. Choose another name.")
+            raise error_in(name, f"{column!r} cannot name a covariate. Choose another name.")
         if isinstance(value, str):
             checked[column] = str(value).strip() or None
         elif isinstance(value, float | Real | np.bool_) and math.isfinite(value):
@@ -40,7 +41,7 @@ def checked_values(values: Mapping[str, Any] | None, name: str) -> dict[str, Val
         elif isinstance(value, datetime.date | np.datetime64):
             checked[column] = str(value)[:10]
         else:
-            raise InputError(f"{name}: {column} is {value!r}; give a number, text, a date or None.")
+            raise error_in(name, f"{column} is {value!r}; give a number, text, a date or None.")
     return checked
 
 
@@ -144,9 +145,10 @@ class Updates:
             if isinstance(example, str):
                 in_table = f"give {option('text', [column])}"
                 kind, remedy = "text", in_table if self._origin == "table" else "give it as text"
-            raise InputError(
-                f"{label(*level)}: {column} is {value!r}, but the cohort's {column} holds {kind}, "
-                f"such as {example!r}. Correct the value, or {remedy}."
+            raise error_in(
+                label(*level),
+                f"{column} is {value!r}, but the cohort's {column} holds {kind}, "
+                f"such as {example!r}. Correct the value, or {remedy}.",
             )
         if not isinstance(value, str):
             known.setdefault("", value)

@@ -9,11 +9,12 @@ import numpy as np
 
 from morpho.arrays import Floats
 from morpho.errors import InputError
-from morpho.io.files import AGAIN, PathLike, about, as_path, read_bytes, suffix
+from morpho.io.files import AGAIN, PathLike, about, read_bytes, suffix
 from morpho.io.formats import itk, mgh
 from morpho.io.formats.geometry import parse_geometry
 from morpho.io.formats.numbers import text_numbers
 from morpho.io.limits import MAX_TRANSFORM_BYTES
+from morpho.runtime.paths import as_path
 
 # FreeSurfer's matrix from fsaverage's space to MNI152 (its wiki, "CoordinateSystems", case 8).
 MNI305_TO_MNI152 = np.array(
@@ -27,6 +28,11 @@ MNI305_TO_MNI152 = np.array(
 MNI305_TO_MNI152.flags.writeable = False
 
 _VOXEL_TO_VOXEL, _RAS_TO_RAS = 0, 1
+
+
+def is_mni152(space: str | None) -> bool:
+    """Whether a space's name is one of MNI152's, such as "MNI152NLin2009cAsym" or "ICBM152"."""
+    return bool(re.fullmatch(r"mni|(mni|icbm)[-_ ]?152.*|ixi5\d\d.*", space or "", re.IGNORECASE))
 
 
 def read_affine(path: PathLike) -> Floats:

@@ -10,10 +10,11 @@ import numpy as np
 
 from morpho.arrays import Ints
 from morpho.errors import InputError, MorphoWarning, listing
-from morpho.io.files import PathLike, about, as_path, read_bytes
+from morpho.io.files import PathLike, about, read_bytes
 from morpho.io.formats import freesurfer, gifti, nifti
 from morpho.io.formats.numbers import whole_numbers
 from morpho.io.maps import OPPOSITE, gifti_arrays, of_part, side_in_name
+from morpho.runtime.paths import as_path
 
 # What atlases call the vertices of no region, once their names are bare of the words around it.
 _AFFIXES = {"l", "r", "lh", "rh", "left", "right", "ctx", "roi", "label", "region", "area"}

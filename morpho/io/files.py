@@ -26,11 +26,22 @@ def about(item: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{item}: {error}") from None
+        raise error_in(item, str(error)) from None
     except OSError as error:
-        raise InputError(
-            f"{item}: {error.strerror or error}. Check the path, its permissions and the disk."
-        ) from None
+        reason = f"{error.strerror or error}. Check the path, its permissions and the disk."
+        raise error_in(item, reason) from None
+
+
+def error_in(item: object, reason: str) -> InputError:
+    """An error that names its item, and from which `reason_for` can take that name again."""
+    error = InputError(f"{item}: {reason}")
+    vars(error).update(item=str(item), reason=reason)
+    return error
+
+
+def reason_for(item: str, error: InputError) -> str:
+    """An error's message, for a list in which `item` stands beside it."""
+    return vars(error)["reason"] if vars(error).get("item") == item else str(error)
 
 
 @contextmanager
@@ -43,13 +54,6 @@ def decoding() -> Iterator[None]:
     except Exception as error:  # each has a dozen ways to report a damaged file
         cause = " ".join(str(error).split())
         raise InputError(f"the file is truncated or damaged ({cause:.100}). {AGAIN}") from None
-
-
-def as_path(path: object) -> Path:
-    """A user's path, with ``~`` expanded."""
-    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
-        raise InputError(f"A path was needed, but {type(path).__name__} {path!r:.60} came.")
-    return Path(os.path.expanduser(path))
 
 
 def suffix(path: Path) -> str:

@@ -12,11 +12,12 @@ import numpy as np
 
 from morpho.arrays import Bools, Floats
 from morpho.errors import InputError
-from morpho.io.files import AGAIN, PathLike, about, as_path, read_bytes
+from morpho.io.files import AGAIN, PathLike, about, read_bytes
 from morpho.io.formats import freesurfer, gifti, mgh, mni, nifti, vtk
 from morpho.io.formats.numbers import binary_array, text_numbers
 from morpho.io.limits import MAX_VERTICES, check_count
 from morpho.io.volumes import MINC
+from morpho.runtime.paths import as_path
 
 OPPOSITE = {"left": "right", "right": "left"}
 _SIDES = {"lh": "left", "l": "left", "left": "left", "rh": "right", "r": "right", "right": "right"}

@@ -10,11 +10,12 @@ import numpy as np
 
 from morpho.arrays import Floats, Ints
 from morpho.errors import InputError
-from morpho.io.files import AGAIN, PathLike, about, as_path, read_bytes, suffix
+from morpho.io.files import AGAIN, PathLike, about, read_bytes, suffix
 from morpho.io.formats import freesurfer, gifti, mgh, mni, nifti, vtk
 from morpho.io.formats.geometry import Geometry
 from morpho.io.formats.numbers import whole_numbers
 from morpho.io.writers import gifti_surface, write_bytes
+from morpho.runtime.paths import as_path
 
 # Volumes of a FreeSurfer subject that share the geometry of its surfaces.
 _CONFORMED = ("orig", "T1", "brain", "norm", "brainmask", "aseg", "ribbon", "aparc+aseg")

@@ -19,13 +19,13 @@ from morpho.io.files import (
     AGAIN,
     GZIP,
     about,
-    as_path,
     check_growth,
     decoding,
     file_size,
     read_bytes,
 )
 from morpho.io.formats import freesurfer, mgh, nifti
+from morpho.runtime.paths import as_path
 
 MINC = (b"CDF\x01", b"CDF\x02", b"\x89HDF")  # NetCDF for version 1, HDF5 for version 2
 _TRAILER_BYTES = 16 * limits.MIB  # MGH keeps its history and colour table after the data

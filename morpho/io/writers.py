@@ -19,8 +19,10 @@ import numpy as np
 
 from morpho.arrays import Floats, Ints
 from morpho.errors import InputError
-from morpho.io.files import PathLike, about, as_path, suffix
+from morpho.io.affines import is_mni152
+from morpho.io.files import PathLike, about, suffix
 from morpho.io.formats.nifti import STRUCTURES
+from morpho.runtime.paths import as_path
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,7 +41,7 @@ INTENTS = {
 _N_PARAMETERS = {2: 1, 3: 1, 4: 2}  # degrees of freedom
 _STRUCTURES = {"left": "CortexLeft", "right": "CortexRight", "whole": "Cortex"}
 _LAYERS = {"white": "GrayWhite", "middle": "MidThickness", "pial": "Pial"}
-_SPACES = {"scanner|native": 1, "talairach": 3, r"mni|(mni|icbm)[-_ ]?152.*|ixi5\d\d.*": 4}
+_SPACES = {"scanner": 1, "native": 1, "talairach": 3, "mni152": 4}
 _ALIGNED = 2  # NIfTI's code for the space of some other image or template
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 
@@ -61,8 +63,7 @@ def write_bytes(path: Path, data: bytes) -> None:
 
 
 def _space_code(space: str) -> int:
-    codes = (code for names, code in _SPACES.items() if re.fullmatch(names, space.lower()))
-    return next(codes, _ALIGNED)
+    return _SPACES.get("mni152" if is_mni152(space) else space.lower(), _ALIGNED)
 
 
 def _structure(part: str | None) -> dict[str, str]:

@@ -48,11 +48,12 @@ def to_volume_space(measure: Measure, surfaces: Support, frame: Frame, scans: Sa
 
 
 def _between(source: str | None, given: object, target: str | None) -> Floats:
-    from morpho.io.affines import MNI305_TO_MNI152
+    from morpho.io.affines import MNI305_TO_MNI152, is_mni152
 
     if given is not None and not isinstance(given, str):
         return np.array(given, dtype=np.float64)
-    target = given or target
+    # The templates of MNI152 differ in their warps, and by well under a voxel in their affines.
+    source, target = ("MNI152" if is_mni152(name) else name for name in (source, given or target))
     if source == target:
         return np.eye(4)
     if (source, target) == ("MNI305", "MNI152"):

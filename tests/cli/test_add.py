@@ -13,9 +13,10 @@ from scipy import stats
 import morpho
 from morpho.cli.map_files import files_by_scan
 from morpho.cohort_data.ingest import scans
+from morpho.mesh.icosphere import icosphere
 from morpho.runtime.progress import show_progress, track
 from tests.cli.running import Terminal, refused, run
-from tests.io import folders
+from tests.io import folders, samples
 
 ADD = "add s.morpho fs --table fs/participants.tsv"
 
@@ -148,3 +149,36 @@ def test_a_folders_unreadable_table_is_a_partial_failure():
     Path("bids/participants.tsv").write_text("participant_id\tgroup\nsub-01\ta\nsub-01\tb\n")
     assert "1 table could not be read" in run("add s.morpho bids", 1).err
     assert subjects() == ["sub-01", "sub-02"]
+
+
+def test_a_refused_import_on_a_new_path_leaves_nothing():
+    folders.freesurfer(Path("broken"), ["ann"], level=0)
+    Path("broken/ann/surf/lh.white").write_bytes(b"\xff\xff\xfe" + bytes(2000))
+    assert "ann: " in refused("add new/s.morpho broken")
+    assert "Say which sphere" in refused(
+        "add-maps new/s.morpho y 'broken/{subject}/surf/lh.thickness'"
+    )
+    assert not Path("new").exists()
+    Path("empty").mkdir()
+    refused("add empty broken")
+    assert list(Path("empty").iterdir()) == []
+
+
+def test_cifti_maps_masks_and_atlases_need_no_side():
+    points, faces = icosphere(1)
+    for side in "LR":
+        folders.write_gifti(Path(f"{side}.sphere.surf.gii"), points, faces)
+    for number in range(2):
+        halves = {"left": np.full(42, 2.0 + number), "right": np.full(42, 4.0 + number)}
+        samples.write_cifti(f"s{number}.dscalar.nii", halves)
+    samples.write_cifti("roi.dscalar.nii", dict.fromkeys(halves, np.arange(42.0)))
+    keys = {"left": np.ones(42), "right": np.full(42, 2)}
+    samples.write_cifti("a.dlabel.nii", keys, {1: "here", 2: "there"})
+    assert "this is CIFTI" in refused("add-maps c.morpho y 's{subject}.dscalar.nii'")
+    spheres = "L.sphere.surf.gii R.sphere.surf.gii"
+    run(f"add-maps c.morpho y 's{{subject}}.dscalar.nii' --sphere {spheres} --mask roi.dscalar.nii")
+    rows = run(
+        f"regions c.morpho y --atlas a.dlabel.nii --atlas-sphere {spheres} --format json"
+    ).json
+    means = [row[name] for row in rows for name in ("left_here", "right_there")]
+    assert means == pytest.approx([2, 4, 3, 5])

@@ -142,7 +142,7 @@ def test_each_bad_scan_gets_one_message_and_loses_no_other(cohort, tmp_path):
         with pytest.raises(InputError, match=cause) as caught:
             cohort.add(tmp_path / "in" / name)
         message = str(caught.value)
-        assert message == report.failed[name]
+        assert message == f"{name}: {report.failed[name]}"
         assert message.startswith(f"{name}: ")
         assert os.path.basename(file) in message
         assert ". " in message  # a cause, and then a remedy

@@ -191,7 +191,7 @@ def test_morphos_own_reconstruction_is_read_like_any_other(tmp_path):
         "Version": "0.1.0",
         "Settings": {"Grid": 0.75, "Method": 1},
         "IntracranialVolume": 1.5e6,
-        "Quality": {"euler_left": 2, "euler_right": -4},
+        "Quality": {"raw_euler_left": 2, "raw_euler_right": -4, "euler_right": 2},
         "Flags": ["the cortex is thin"],
     }
     anat = tmp_path / "sub-01/ses-1/anat"

@@ -175,7 +175,7 @@ def test_one_surface_for_several_visits_is_refused(tmp_path):
     for path in tmp_path.glob("sub-01/ses-1/anat/*"):
         shutil.copy(path, str(path).replace("ses-1", "ses-2"))
     found = discover(tmp_path)
-    assert [name for name, _ in found.broken] == ["sub-01 ses-1", "sub-01 ses-2"]
+    assert [name for name, _ in found.broken] == ["sub-01 (ses-1)", "sub-01 (ses-2)"]
     assert {scan.subject for scan in found.scans} == {"sub-02"}
 
 

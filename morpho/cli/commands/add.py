@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -18,7 +19,7 @@ from morpho.cli.options import Computing, Flag, Printing, Reading, Select, Sever
 from morpho.cli.output import complain, say, suggest
 from morpho.cli.tables import emit
 from morpho.cli.values import sphere_of
-from morpho.errors import InputError, counted
+from morpho.errors import InputError, MorphoError, counted, listing
 from morpho.io.pipelines.registry import PIPELINES
 
 NewStore = Annotated[
@@ -73,12 +74,11 @@ def add(
     if table is None and reading != Reading():
         raise InputError("The flags for reading a table go with --table FILE; give that too.")
     spheres = sphere_of(sphere, "--sphere") if sphere else None
-    if _is_new(store):  # so that a mistyped source or table leaves no empty store behind
+    if dry_run and _is_new(store):
         fitting = FitOptions(replace, register, max_degree)
         plan = add_folder(None, source, layout, table, reading.settings(), spheres, fitting, True)
-        if dry_run:
-            return _account(plan, store)
-    with computing.open(store, create=not dry_run) as cohort:
+        return _account(plan, store)
+    with _filling(store, computing, create=not dry_run) as cohort:
         report = _quietly(
             lambda: cohort.add(
                 source,
@@ -149,9 +149,11 @@ def add_maps(
     patterns
         Paths in which {subject} stands for the ID, {visit} for the visit, {hemi} for lh and rh
         (or L and R, or left and right), and * for anything. left=PATTERN names the part outright.
+        A file without a side, such as CIFTI, holds both hemispheres.
     sphere
         For values by vertex: fsaverage5; a sphere's file for each hemisphere; own, for the sphere
-        that each scan was added with; or a pattern for each scan's spheres.
+        that each scan was added with; or a pattern for each scan's spheres. For CIVET's maps, any
+        of its resampled surfaces serves.
     mask
         The points that may be tested: a volume, or a label file for each hemisphere.
     space
@@ -161,10 +163,35 @@ def add_maps(
     """
     maps = files_by_scan(patterns, on_surface=bool(sphere))
     spheres, masks = spheres_of(sphere), mask_of(mask, on_surface=bool(sphere))
-    with computing.open(store, create=True) as cohort:
+    with _filling(store, computing) as cohort:
         options: dict[str, Any] = {"mask": masks, "space": space, "replace": replace}
         report = _quietly(lambda: cohort.add_maps(name, maps, spheres, **options))
         return _account(report, store, cohort)
+
+
+@contextmanager
+def _filling(store: Path, computing: Computing, create: bool = True) -> Iterator[morpho.Cohort]:
+    """Open a store. If it is new and the import is refused, no empty store is left behind."""
+    path = store.expanduser()
+    new_folders = [each for each in (path, *path.parents) if not each.exists()]
+    is_new = _is_new(store)
+    with computing.open(store, create=create) as cohort:
+        created = _contents(path) if is_new else None
+        try:
+            yield cohort
+        except MorphoError:
+            # Another process may have begun to fill it, and then it stays.
+            if created is not None and _contents(path) == created:
+                with suppress(OSError):
+                    for each in sorted(created, reverse=True):
+                        each.rmdir() if each.is_dir() else each.unlink()
+                    for each in new_folders:
+                        each.rmdir()
+            raise
+
+
+def _contents(folder: Path) -> set[Path]:
+    return set(folder.rglob("*"))
 
 
 def _is_new(store: Path) -> bool:
@@ -182,6 +209,8 @@ def _quietly(adding: Callable[[], morpho.ImportReport]) -> morpho.ImportReport:
 
 
 def _account(report: morpho.ImportReport, store: Path, cohort: morpho.Cohort | None = None) -> int:
+    from morpho.cohort_data.ingest.runs import RUN_COLUMNS
+
     if report.layout:
         say(f"Layout: {report.layout}")
     say(str(report))
@@ -190,7 +219,9 @@ def _account(report: morpho.ImportReport, store: Path, cohort: morpho.Cohort | N
     else:
         size = f"{counted(len(cohort.table), 'scan')} of {counted(len(cohort), 'subject')}"
         say(f"{store} has {size}.")
-        if len(cohort.table) and len(cohort.table.columns) <= len(["subject", "visit"]):
+        if report.layout and (own := [name for name in RUN_COLUMNS if name in cohort.table]):
+            say(f"The pipeline's records gave the columns {listing(own)}.")
+        if len(cohort.table) and set(cohort.table.columns) <= {"subject", "visit", *RUN_COLUMNS}:
             say("It has no covariates yet. To add them:")
             suggest("table", store, "YOUR_TABLE.csv")
     if report.failed_tables:

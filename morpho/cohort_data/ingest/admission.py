@@ -21,8 +21,8 @@ def admitted(archive: Archive | None, found: Discovery, report: ImportReport) ->
     """A folder's scans and volumes under the cohort's names. The refused go into the report."""
     ledger = archive.ledger() if archive else Ledger()
     report.layout = found.layout
-    report.skipped.update((str(name), why) for name, why in found.skipped)
-    report.failed.update((str(name), f"{name}: {why}") for name, why in found.broken)
+    report.skipped.update(found.skipped)
+    report.failed.update(found.broken)
     stored = [row.scan for row in ledger.rows.values() if row.scan]
     # The first release named no layout in a scan's provenance.
     old = bool(archive and stored and "layout" not in StoredScan(archive, stored[0]).provenance())
@@ -119,7 +119,7 @@ class Admission:
             twin = (
                 "is given twice" if self._taken[scan] == given else f"is also {self._taken[scan]}"
             )
-            raise InputError(f"{given} {twin}. Keep one, or give each scan of a subject a visit.")
+            raise InputError(f"it {twin}. Keep one, or give each scan of a subject a visit.")
         if scan not in ledger.rows:
             self._check_new(scan, aliases)
         self._taken[scan] = given
@@ -150,14 +150,14 @@ class Admission:
             twin = ledger.rows.get((alias, ""))
             if twin and twin.scan and ledger.exclusion(twin) is None:
                 raise InputError(
-                    f"{label(*scan)} is in the store already, as the subject {alias}, and would "
+                    f"it is in the store already, as the subject {alias}, and would "
                     f"count twice. Exclude {alias} and add again, or use a new store."
                 )
             is_time_point = any(other.startswith(f"{alias}.long.") for other in aliases)
             run = ledger.aliases.get(alias) if is_time_point else None
             if run and not names_any_visit(alias) and ledger.exclusion(ledger.rows[run]) is None:
                 raise InputError(
-                    f"{label(*scan)} is the time point {alias}, which is in the store already as "
+                    f"it is the time point {alias}, which is in the store already as "
                     f"{label(*run)}, and would count twice. Exclude {run[0]} and add again."
                 )
         stored = ledger.visits.get(subject, [])

@@ -13,6 +13,7 @@ from morpho.arrays import Bools, Floats
 from morpho.cohort_data.ingest.fit import Incoming, Meshes
 from morpho.cohort_data.updates import checked_values
 from morpho.errors import InputError, require_choice
+from morpho.io.files import error_in, reason_for
 from morpho.schema.keys import digest
 from morpho.schema.ledger import label
 from morpho.surface import Surface
@@ -69,7 +70,7 @@ def given_scan(
         }
         matrix = None if affine is None else checked_affine(affine)
     except InputError as error:
-        raise InputError(f"{label(subject, visit)}: {error}") from error
+        raise error_in(label(subject, visit), str(error)) from error
     content = {
         part: [[(s.vertices, s.faces, s.sphere) for s in each.surfaces.values()], each.cortex]
         for part, each in meshes.items()
@@ -91,7 +92,8 @@ def described_scan(scan: Any, space: str, template: str | None) -> Incoming | Re
             scan.subject, visit, scan.parts, cortex, affine, covariates, space, template
         )
     except InputError as error:
-        return Refused(label(str(scan.subject), visit), str(error))
+        name = label(str(scan.subject).strip(), visit)
+        return Refused(name, reason_for(name, error))
     return replace(found, provenance={"simulated": bool(getattr(scan, "simulated", False))})
 
 

@@ -65,7 +65,7 @@ def add_folder(
 
 
 def _all_failed(failed: dict[str, str]) -> str:
-    reasons = list(failed.values())
+    reasons = [f"{name}: {why}" for name, why in failed.items()]
     if len(reasons) == 1:
         return reasons[0]
     more = [f"The others are {listing(list(failed)[3:])}."] * (len(reasons) > 3)

@@ -15,7 +15,7 @@ from morpho.cohort_data.ingest.arrays import PARTS
 from morpho.cohort_data.ingest.sources import file_hash
 from morpho.cohort_data.spheres import sphere_mesh, spheres_by_part
 from morpho.errors import InputError, option, spelled
-from morpho.io.files import about, as_path, read_bytes
+from morpho.io.files import about, read_bytes
 from morpho.io.maps import OPPOSITE, of_part, parse_maps, side_in_name
 from morpho.io.pipelines.records import ScanFiles
 from morpho.io.pipelines.registry import PIPELINES
@@ -24,6 +24,7 @@ from morpho.mesh.amounts import spread_amounts
 from morpho.mesh.basics import unit
 from morpho.mesh.icosphere import icosphere
 from morpho.mesh.resample import interpolation_matrix, resample
+from morpho.runtime.paths import as_path
 from morpho.schema.connection import Archive
 from morpho.schema.ledger import Row, label
 from morpho.schema.scans import StoredScan

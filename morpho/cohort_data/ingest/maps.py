@@ -28,7 +28,7 @@ from morpho.cohort_data.ingest.report import ImportReport
 from morpho.cohort_data.ingest.sources import file_hash
 from morpho.cohort_data.ingest.tables import adopt_waiting_rows
 from morpho.cohort_data.spheres import FSAVERAGE5, is_civet_surface, spheres_by_part
-from morpho.errors import InputError, StoreError, listing, require_choice
+from morpho.errors import InputError, StoreError, listing, option, require_choice, spelled
 from morpho.io.maps import read_label
 from morpho.io.pipelines.medial_wall import cortex_by_place
 from morpho.io.volumes import read_volume
@@ -204,9 +204,10 @@ def _surface_space(
     if sphere is None and stored and stored.spheres:
         return stored
     if sphere is None:
+        files = spelled("sphere={'left': file}", "--sphere left=FILE")
         raise InputError(
-            "Say which sphere the values lie on: sphere='fsaverage5', sphere={'left': file}, or "
-            "sphere='own' for each scan's own."
+            f"Say which sphere the values lie on: {option('sphere', FSAVERAGE5)}, {files}, or "
+            f"{option('sphere', 'own')} for each scan's own."
         )
     parts = list(stored.spheres) if stored and stored.spheres else [p for p in PARTS if p in named]
     spheres = spheres_by_part(sphere, parts)

@@ -112,10 +112,7 @@ class ImportReport:
                 names = {listing(some): why for why, some in by_reason.items()}
             if isinstance(names, dict):
                 lines.append(f"{heading}:")
-                lines += [
-                    f"  {why}" if why.startswith(name) else f"  {name}: {why}"
-                    for name, why in names.items()
-                ]
+                lines += [f"  {name}: {why}" for name, why in names.items()]
             else:
                 lines.append(f"{heading}: {listing(names)}")
         return lines

@@ -15,7 +15,8 @@ from morpho.cohort_data.ingest.report import ImportReport
 from morpho.cohort_data.ingest.sources import file_hashes, read_scan, stamp_of
 from morpho.cohort_data.ingest.tables import adopt_waiting_rows
 from morpho.cohort_data.updates import Updates
-from morpho.errors import InputError, StoreError, listing
+from morpho.errors import InputError, StoreError, listing, option
+from morpho.io.files import reason_for
 from morpho.io.pipelines.records import Discovery, ScanFiles
 from morpho.schema.batches import produce, require_disk
 from morpho.schema.connection import Archive
@@ -117,18 +118,16 @@ def rehearse(jobs: Sequence[Job], report: ImportReport) -> None:
             else:
                 (report.replaced if job.options.replace else report.changed).append(job.name)
         except InputError as error:
-            report.failed[job.name] = f"{job.name}: {error}"
+            report.failed[job.name] = str(error)
 
 
 def _require_spheres(files: ScanFiles, options: FitOptions) -> None:
     absent = [part for part in files.parts if f"{part}/sphere" not in files.files]
     if absent and not options.register:
-        why = listing(
-            note for note in files.notes if " no sphere " in note or note.endswith("is missing")
-        )
+        why = files.absent.get(f"{absent[0]}/sphere")
         raise InputError(
             f"the {absent[0]} hemisphere has no registered sphere{f' ({why})' * bool(why)}. Finish "
-            "the surface pipeline, or have morpho compute one with register=True (--register)."
+            f"the surface pipeline, or have morpho compute one with {option('register', True)}."
         )
 
 
@@ -154,7 +153,7 @@ def import_given(
                 subject, visit = admission.place(scan.subject, scan.visit)
                 events = updates.events((subject, visit), scan.covariates)
             except InputError as error:
-                report.failed[name] = str(error)
+                report.failed[name] = reason_for(name, error)
                 continue
             job = Job.of(
                 ledger, replace(scan, subject=subject, visit=visit), options, events=events
@@ -202,9 +201,7 @@ def _run(job: Job) -> tuple[list[Item], _Outcome]:
             return [], _Outcome(scan_id, "changed")
         item = _fitted(job, hashes, job.options)
     except InputError as error:
-        # The readers name a scan in their own way.
-        reason = str(error).removeprefix(f"{' '.join(scan_id).strip()}: ")
-        return [], _Outcome(scan_id, "failed", f"{job.name}: {reason}")
+        return [], _Outcome(scan_id, "failed", reason_for(job.name, error))
     if stored and same and unsaved_scan(item).degree == stored.degree:
         return unchanged
     kind = "replaced" if stored else "added"

@@ -33,7 +33,7 @@ def add_volumes(
         except InputError as error:
             if not found.scans:
                 raise InputError(" ".join([str(error), *found.notes])) from error
-            report.failed[name] = f"{name}: no volume was added, because of {error}"
+            report.failed[name] = f"no volume was added, because of {error}"
             continue
         for kind in ("changed",) if found.scans else ("added", "replaced", "unchanged", "changed"):
             names = getattr(report, kind)

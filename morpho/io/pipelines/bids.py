@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from morpho.errors import InputError
+from morpho.errors import InputError, option
 from morpho.io.pipelines.folders import (
     first_file,
     missing,
@@ -63,8 +63,8 @@ def find(source: Path, sphere: SphereOption = None) -> Discovery:
     """The scans of a derivatives folder. `sphere` is "fsaverage", "fsLR" or "msmsulc"."""
     if sphere is not None and not (isinstance(sphere, str) and sphere in _TEMPLATES):
         raise InputError(
-            "Each BIDS scan has its own spheres. Leave sphere out, or name the registration: "
-            f"{', '.join(_TEMPLATES)}."
+            f"Each BIDS scan has its own spheres. Leave {option('sphere')} out, or name the "
+            f"registration: {', '.join(_TEMPLATES)}."
         )
     found = Discovery("bids")
     if source.name.startswith("ses-"):
@@ -131,7 +131,7 @@ def _add_subject(found: Discovery, folder: Path, files: list[_File], registratio
         try:
             found.scans.append(_scan(folder.name, visit, group, registration, notes))
         except InputError as error:
-            found.broken.append((f"{folder.name} {visit}".strip(), str(error)))
+            found.broken.append((ScanFiles(folder.name, visit, {}).name, str(error)))
 
 
 def _scan(
@@ -156,7 +156,7 @@ def _scan(
         folder = _freesurfer_folder(anat, subject, visit)
         return folder and first_file(folder / "surf" / f"{side.lower()}h.sphere.reg")
 
-    files, absent = {}, []
+    files, absent, lacking = {}, [], {}
     for side, part in _HEMISPHERES.items():
         if not any(key[0] == part for key in paths):
             continue
@@ -171,13 +171,15 @@ def _scan(
                 files[f"{part}/{role}"] = own
                 notes.append(f"hemi-{side} has no registered sphere, so {own} was read")
             elif role == "sphere":
-                notes.append(f"hemi-{side} has no sphere registered to {registration}")
+                lacking[f"{part}/sphere"] = (
+                    f"hemi-{side} has no sphere registered to {registration}"
+                )
             elif role != "cortex":
                 absent.append(f"hemi-{side}_{role}.surf.gii")
     if absent:
         raise InputError(missing(absent))
     aliases = (f"{subject}_{visit}",) if visit else ()
-    notes += one_sided(files)
+    notes += [*lacking.values(), *one_sided(files)]
     if affine := _affine(anat):
         files["affine"] = affine
     return ScanFiles(
@@ -189,6 +191,7 @@ def _scan(
         "MNI152" if affine else None,
         tuple(notes),
         "bids",
+        absent=lacking,
         records=anat,
         optional_affine=True,
     )
@@ -241,7 +244,7 @@ def _reconstruction(record: dict[str, Any]) -> Run:
     return Run(
         version,
         stated_number(record.get("IntracranialVolume")),
-        stated_mean(quality.get(f"euler_{part}") for part in _HEMISPHERES.values()),
+        stated_mean(quality.get(f"raw_euler_{part}") for part in _HEMISPHERES.values()),
         tuple(map(str, flags)) if isinstance(flags, list) else (),
     )
 

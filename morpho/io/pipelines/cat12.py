@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from morpho.errors import InputError
+from morpho.errors import InputError, option
 from morpho.io.pipelines.folders import (
     missing,
     names_in,
@@ -68,7 +68,7 @@ def _places(folder: Path) -> Iterator[Path]:
 def find(source: Path, sphere: SphereOption = None) -> Discovery:
     """The scans of a folder that CAT12 wrote into, or of a folder of such folders."""
     if sphere is not None:
-        raise InputError("Each CAT12 scan has its own sphere.reg. Leave sphere out.")
+        raise InputError(f"Each CAT12 scan has its own sphere.reg. Leave {option('sphere')} out.")
     found, images = Discovery("cat12"), []
     for folder in [source] if holds_scan(source) else subfolders(source):
         own = [image for place in _places(folder) for image in _images(place)]
@@ -177,7 +177,7 @@ def _mesh_size(image: _Image) -> int | None:
 
 def _with_surfaces(scan: ScanFiles, image: _Image) -> ScanFiles:
     files: dict[str, Path] = {}
-    notes, absent = [], []
+    absent, lacking = [], {}
     for part, side in _HEMISPHERES.items():
         own = {kind[3:]: path for kind, path in image.files.items() if kind.startswith(f"{side}.")}
         if not own:
@@ -188,14 +188,14 @@ def _with_surfaces(scan: ScanFiles, image: _Image) -> ScanFiles:
         elif {"white", "pial"} <= own.keys():
             roles = {"white": "white", "pial": "pial"}
         else:
-            lacking = "thickness.{}" if "central" in own else "central.{}.gii"
-            absent.append(f"{side}.{lacking.format(image.name)}")
+            name = "thickness.{}" if "central" in own else "central.{}.gii"
+            absent.append(f"{side}.{name.format(image.name)}")
             continue
         files |= {f"{part}/{role}": own[kind] for role, kind in roles.items()}
         if "sphere.reg" in own:
             files[f"{part}/sphere"] = own["sphere.reg"]
         else:
-            notes.append(f"{side}.sphere.reg.{image.name}.gii is missing")
+            lacking[f"{part}/sphere"] = f"{side}.sphere.reg.{image.name}.gii is missing"
     if absent:
         raise InputError(missing(absent))
     if not files:
@@ -203,7 +203,8 @@ def _with_surfaces(scan: ScanFiles, image: _Image) -> ScanFiles:
     if (report := image.files.get("report")) and "<Affine>" in read_record(report):
         files["affine"] = report
     space = "MNI152" if "affine" in files else None
-    return replace(scan, files=files, common_space=space, notes=(*notes, *one_sided(files)))
+    notes = (*lacking.values(), *one_sided(files))
+    return replace(scan, files=files, common_space=space, notes=notes, absent=lacking)
 
 
 def _read_part(scan: ScanFiles, part: str) -> PartData:

@@ -8,11 +8,12 @@ from collections import defaultdict
 from itertools import combinations
 from pathlib import Path
 
-from morpho.errors import InputError
-from morpho.io.files import PathLike, as_path
+from morpho.errors import InputError, option
+from morpho.io.files import PathLike
 from morpho.io.pipelines.folders import subfolders
 from morpho.io.pipelines.records import Discovery, ScanFiles, SphereOption
 from morpho.io.pipelines.registry import PIPELINES
+from morpho.runtime.paths import as_path
 
 
 def discover(source: PathLike, layout: str | None = None, sphere: SphereOption = None) -> Discovery:
@@ -35,7 +36,8 @@ def discover(source: PathLike, layout: str | None = None, sphere: SphereOption =
     present = _layouts_in(folder, [layout] if layout else list(PIPELINES))
     if len(present) > 1:
         raise InputError(
-            f"{source} holds scans of several layouts ({', '.join(present)}). Name the one to take."
+            f"{source} holds scans of several layouts ({', '.join(present)}). Name the one to take "
+            f"with {option('layout', ...)}."
         )
     if not present:
         raise InputError(_nothing_found(folder, layout))
@@ -58,7 +60,7 @@ def _nothing_found(folder: Path, layout: str | None) -> str:
     if not os.access(folder, os.R_OK | os.X_OK):
         return f"{folder} may not be read. Check its permissions."
     if others := _layouts_in(folder, list(PIPELINES)):
-        return f"{message} Its layout is {others[0]}; add it as that."
+        return f"{message} Its layout is {others[0]}; give {option('layout', others[0])}."
     nearby = subfolders(folder)[:50]
     nearby += [path for name in ("derivatives", "sourcedata") for path in subfolders(folder / name)]
     nearby += [folder.parent] * (folder.name in ("surf", "anat", "surfaces", "T1w"))

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from morpho.errors import InputError
-from morpho.io.files import as_path
 from morpho.io.pipelines.records import SphereOption
+from morpho.runtime.paths import as_path
 
 _RECORD_BYTES = 2**20
 

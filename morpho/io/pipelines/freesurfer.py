@@ -6,7 +6,7 @@ import os
 import re
 from pathlib import Path
 
-from morpho.errors import InputError
+from morpho.errors import InputError, option
 from morpho.io.pipelines import cat12
 from morpho.io.pipelines.folders import (
     first_file,
@@ -40,8 +40,8 @@ def find(source: Path, sphere: SphereOption = None) -> Discovery:
     """The scans of a subjects folder. `sphere` names another registration than ``sphere.reg``."""
     if sphere is not None and not (isinstance(sphere, str) and re.fullmatch(r"[\w.-]+", sphere)):
         raise InputError(
-            "Each FreeSurfer scan has its own sphere. Leave sphere out, or give the name that "
-            'follows "lh." in every surf folder, such as "sphere.reg".'
+            f"Each FreeSurfer scan has its own sphere. Leave {option('sphere')} out, or give the "
+            'name that follows "lh." in every surf folder, such as "sphere.reg".'
         )
     if sphere == "sphere":
         raise InputError('?h.sphere does not correspond across subjects. Use "sphere.reg".')
@@ -67,7 +67,7 @@ def _scan(folder: Path, subject: str, visit: str, registration: str) -> ScanFile
     surf, present = folder / "surf", set(names_in(folder / "surf"))
     files: dict[str, Path] = {}
     notes: list[str] = []
-    absent = []
+    absent, lacking = [], {}
     for part, side in _HEMISPHERES.items():
         if not any(name.startswith((f"{side}.white", f"{side}.pial")) for name in present):
             continue
@@ -77,7 +77,7 @@ def _scan(folder: Path, subject: str, visit: str, registration: str) -> ScanFile
             elif role != "sphere":
                 absent.append(f"surf/{side}.{kind}")
             else:
-                notes.append(f"surf/{side}.{kind} is missing")
+                lacking[f"{part}/sphere"] = f"surf/{side}.{kind} is missing"
         label, thickness = folder / "label" / f"{side}.cortex.label", surf / f"{side}.thickness"
         if cortex := first_file(label, thickness):
             files[f"{part}/cortex"] = cortex
@@ -99,7 +99,8 @@ def _scan(folder: Path, subject: str, visit: str, registration: str) -> ScanFile
         aliases=tuple(dict.fromkeys([time_point, folder.name])) if renamed else (),
         template="fsaverage" if registration in _TO_FSAVERAGE else registration,
         common_space="MNI305" if "affine" in files else None,
-        notes=(*notes, *one_sided(files)),
+        notes=(*notes, *lacking.values(), *one_sided(files)),
+        absent=lacking,
         records=folder,
         former_subject=folder.name if renamed and not longitudinal else None,
         former_template=registration,

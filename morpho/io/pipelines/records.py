@@ -99,6 +99,8 @@ class ScanFiles:
         Where the affine leads; None if there is no affine.
     notes
         Choices made for this scan that its owner should know of.
+    absent
+        By role, why a file that the scan may do without is not there.
     records
         The folder or file in which the pipeline describes this scan's run.
     optional_affine
@@ -115,6 +117,7 @@ class ScanFiles:
     common_space: str | None = None
     notes: tuple[str, ...] = ()
     layout: str = "freesurfer"
+    absent: dict[str, str] = field(default_factory=dict, hash=False)
     records: Path = Path()
     optional_affine: bool = False
     former_subject: str | None = None
@@ -123,7 +126,7 @@ class ScanFiles:
     @property
     def name(self) -> str:
         """The scan as messages call it."""
-        return f"{self.subject} {self.visit}".strip()
+        return f"{self.subject} ({self.visit})" if self.visit else self.subject
 
     @property
     def parts(self) -> list[str]:

@@ -9,17 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from morpho.arrays import Floats, Ints
-from morpho.errors import InputError
+from morpho.errors import InputError, option
 from morpho.io.files import about
 from morpho.io.pipelines.meshes import same_triangles
 from morpho.io.surfaces import read_mesh
 from morpho.mesh.basics import signed_volumes
 from morpho.mesh.icosphere import icosphere
-
-_NOT_ICOSAHEDRAL = (
-    "its triangles are not those of a subdivided icosahedron, so no sphere can be rebuilt from "
-    "them. Give the mesh's sphere, with the option sphere."
-)
 
 
 def shared_sphere(path: Path, surface_path: Path, surface: Floats, faces: Ints) -> Floats:
@@ -62,13 +57,13 @@ def _rebuild(face_bytes: bytes) -> Floats:
     level = round(math.log(max(len(faces), 20) / 20, 4))
     corners = np.flatnonzero(np.bincount(faces.ravel()) == 5)
     if len(faces) != 20 * 4**level or faces.max() != len(faces) // 2 + 1 or len(corners) != 12:
-        raise InputError(_NOT_ICOSAHEDRAL)
+        raise _not_icosahedral()
     points, model = icosphere(level)
     partner = _match_edges(faces, model, int(np.argmax(faces.ravel() == corners[0])))
     place = np.zeros(len(points), dtype=np.int64)
     place[faces.ravel()] = model.ravel()[partner]
     if (place[faces.ravel()] != model.ravel()[partner]).any() or len(set(place)) != len(points):
-        raise InputError(_NOT_ICOSAHEDRAL)
+        raise _not_icosahedral()
     sphere = points[place]
     nearest = next(sphere[corner] for corner in corners[1:] if sphere[corner, 2] > 0)
     x, y = nearest[:2] / np.hypot(*nearest[:2])
@@ -93,7 +88,7 @@ def _match_edges(faces: Ints, model: Ints, seed: int) -> Ints:
             reached.append(ours[fresh])
         front = np.concatenate(reached)
     if (partner < 0).any():
-        raise InputError(_NOT_ICOSAHEDRAL)
+        raise _not_icosahedral()
     return partner
 
 
@@ -107,5 +102,12 @@ def _twins(faces: Ints) -> Ints:
     twins = np.empty(faces.size, dtype=np.int64)
     twins[np.argsort(backward)] = np.argsort(forward)
     if (forward[twins] != backward).any():
-        raise InputError(_NOT_ICOSAHEDRAL)
+        raise _not_icosahedral()
     return twins
+
+
+def _not_icosahedral() -> InputError:
+    return InputError(
+        "its triangles are not those of a subdivided icosahedron, so no sphere can be rebuilt from "
+        f"them. Give the mesh's sphere as {option('sphere', ...)}."
+    )

@@ -14,7 +14,7 @@ from typing import Literal
 import pandas as pd
 
 from morpho.errors import InputError, option, quoted
-from morpho.io.files import PathLike, about, as_path, read_bytes
+from morpho.io.files import PathLike, about, read_bytes
 from morpho.io.limits import MAX_TABLE_BYTES
 from morpho.io.tables import delimited, exports, xlsx
 from morpho.io.tables.cells import (
@@ -40,6 +40,7 @@ from morpho.io.tables.keys import (
     labels_of,
 )
 from morpho.io.tables.levels import usual_spellings
+from morpho.runtime.paths import as_path
 
 # Formats that are not read, by how they begin.
 _FOREIGN = {
