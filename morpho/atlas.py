@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ from morpho.cohort_data.spheres import FSAVERAGE5, names_fsaverage5, spheres_by_
 from morpho.errors import InputError, require_choice
 from morpho.io.files import PathLike
 from morpho.mesh.resample import nearest_vertex
+from morpho.schema.connection import Archive
+from morpho.schema.spaces import Parcels, Space, read_space, space_item
+from morpho_store import Item
 
 
 class Atlas:
@@ -61,6 +65,25 @@ class Atlas:
             )
         named = [name if is_region(name) else "" for name in map(str, names)]
         return np.array([*named, ""], dtype=object)[indices]
+
+    @cached_property
+    def _item(self) -> Item:
+        """The atlas as the store keeps it, under a key that its content decides."""
+        names = self.regions
+        labels = {p: np.searchsorted(["", *names[p]], own) - 1 for p, own in self._names.items()}
+        regions = Parcels(names, np.empty(0), np.empty((0, 3)), self._spheres, labels)
+        return space_item(Space(self._template, regions=regions))
+
+    @classmethod
+    def _stored(cls, archive: Archive, key: str) -> Atlas:
+        space = read_space(archive, key) if key in archive else None
+        if space is None or (regions := space.regions) is None:
+            raise InputError(f"atlas is {key!r}; give morpho.Atlas({{'left': file}}, sphere).")
+        atlas = cls(
+            {p: (own, regions.names[p]) for p, own in regions.labels.items()}, regions.spheres
+        )
+        atlas._template = space.name
+        return atlas
 
     @property
     def regions(self) -> dict[str, list[str]]:

@@ -13,7 +13,7 @@ from typing import Any
 
 import pandas as pd
 
-from morpho.cohort_data.table import selected, warn_of_time
+from morpho.cohort_data.table import selected, studied, warn_of_time
 from morpho.errors import DesignError, StoreError, command, unknown
 from morpho.schema.ledger import Ledger, Row, ScanId
 from morpho.schema.rosters import Columns, to_columns
@@ -36,9 +36,11 @@ class Request:
     change: bool = False  # two or more scans of each subject, with covariates at the first
     time: str | None = None  # the column that change is measured against,
     visits: tuple[str, ...] | None = None  # and the visits used: without time, the two compared
+    regions: tuple[str, ...] = ()  # columns that are measures, of which a scan needs only one
 
     def to_json(self) -> dict[str, Any]:
-        return {k: list(v) if isinstance(v, tuple) else v for k, v in asdict(self).items()}
+        data = {k: list(v) if isinstance(v, tuple) else v for k, v in asdict(self).items()}
+        return {name: value for name, value in data.items() if value or name != "regions"}
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> Request:
@@ -71,21 +73,32 @@ class Sample:
             columns[MAPS + name] = [row.maps[name].digest for row in self.rows]
         return columns
 
+    def data(self) -> list[tuple[str, Any]]:
+        """The roster's columns that bear on the values, rather than on the model alone."""
+        request = self.request
+        names = ("subject", "visit", request.time, *request.outcomes, *request.regions)
+        return [each for each in self.roster().items() if each[0][:1] == "@" or each[0] in names]
+
 
 def gather(ledger: Ledger, request: Request, quiet: bool = False) -> Sample:
+    ledger = studied(ledger)
     rows, table = selected(ledger, request.conditions)
     always = list(dict.fromkeys([*request.outcomes, *([request.time] if request.time else [])]))
     names = list(dict.fromkeys(["subject", "visit", *request.columns, *always]))
-    for name in names:
+    optional = [name for name in request.regions if name not in names]
+    for name in [*names, *optional]:
         if name not in table:
             raise DesignError(missing_column(ledger, name, list(table.columns)))
     if "years" in names and not quiet:
         warn_of_time(ledger)
-    table = table[names]
+    table, everything = table[names], table[[*names, *optional]]
     needs_data, reasons = request.surfaces or request.maps, {}
     if needs_data or request.visits or ledger.excluded:
         reasons = {i: why for i, row in enumerate(rows) if (why := _unusable(ledger, request, row))}
     parts = _settle_parts(request, rows, reasons) if needs_data else ()
+    if request.regions:
+        empty = everything[list(request.regions)].isna().all(axis=1).to_numpy().nonzero()[0]
+        reasons = dict.fromkeys(empty.tolist(), "missing every region") | reasons
     if request.change:
         _drop_missing(table[always], range(len(rows)), reasons)
         order = _keep_changes(request, rows, table, reasons)
@@ -99,7 +112,7 @@ def gather(ledger: Ledger, request: Request, quiet: bool = False) -> Sample:
         "reason": [reasons[i] for i in left_out],
     }
     excluded = frozenset(rows[i].id for i in left_out if ledger.exclusion(rows[i]) is not None)
-    kept = table.iloc[order].reset_index(drop=True)
+    kept = everything.iloc[order].reset_index(drop=True)
     return Sample(request, [rows[i] for i in order], kept, parts, dropped, excluded)
 
 

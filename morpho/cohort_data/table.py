@@ -43,6 +43,23 @@ def full_table(ledger: Ledger) -> tuple[list[Row], pd.DataFrame]:
     return derived["table"]
 
 
+def studied(ledger: Ledger) -> Ledger:
+    """The ledger as studies see it: in a cohort without scans, the tables' rows stand for them."""
+    if ledger.rows or not ledger.covariates:
+        return ledger
+    if "studied" not in ledger.derived:
+        visits = [(subject, visit) for subject, visit in ledger.covariates if visit is not None]
+        visited = {subject for subject, _ in visits}
+        others = [(subject, "") for subject, _ in ledger.covariates if subject not in visited]
+        ledger.derived["studied"] = ledger.imagining((scan, ()) for scan in [*visits, *others])
+    return ledger.derived["studied"]
+
+
+def studied_table(ledger: Ledger) -> pd.DataFrame:
+    """Every column that a study can use, for every scan. Do not modify it."""
+    return full_table(studied(ledger))[1]
+
+
 def _as_given(ledger: Ledger) -> tuple[list[Row], pd.DataFrame]:
     rows = list(ledger.rows.values())
     subjects, visits = [row.subject for row in rows], [row.visit for row in rows]

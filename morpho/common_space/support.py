@@ -1,4 +1,4 @@
-"""The points at which a measure is tested, on surfaces or in a volume."""
+"""The points at which a measure is tested, on surfaces, in a volume, or regions."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 from morpho.arrays import Bools, Floats, Ints
 from morpho.errors import InputError, command
 from morpho.mesh.basics import face_areas
-from morpho.schema.spaces import Space, SphereMesh
+from morpho.schema.spaces import Parcels, Space, SphereMesh
 from morpho.volume.grid import Grid
 
 if TYPE_CHECKING:
@@ -45,6 +45,12 @@ class Support:
         """One number per scan."""
         return cls(Space("none", masks={"scan": np.ones(1, bool)}))
 
+    @classmethod
+    def of_regions(cls, regions: Parcels, space: str | None) -> Support:
+        """One number for each region."""
+        masks = {part: np.ones(len(names), bool) for part, names in regions.names.items()}
+        return cls(Space(space, masks=masks, regions=regions))
+
     def __post_init__(self) -> None:
         if not self.n_points:
             raise InputError(
@@ -54,11 +60,26 @@ class Support:
 
     @property
     def kind(self) -> str:
+        if self.space.regions:
+            return "regions"
         return "surface" if self.space.spheres else "volume" if self.space.shape else "scalar"
 
     @cached_property
     def masks(self) -> dict[str, Bools]:
-        return {part: self.space.masks[part] for part in self.space.spheres or self.space.masks}
+        space = self.space
+        parts = space.regions.names if space.regions else space.spheres or space.masks
+        return {part: space.masks[part] for part in parts}
+
+    @property
+    def is_map(self) -> bool:
+        """Whether its points are vertices or voxels, which have neighbours."""
+        return self.kind in ("surface", "volume")
+
+    @cached_property
+    def names(self) -> Any:
+        """(n_points,) the name of each region."""
+        assert self.space.regions
+        return self.take({p: np.array(own, object) for p, own in self.space.regions.names.items()})
 
     @cached_property
     def n_points(self) -> int:
@@ -106,7 +127,7 @@ class Support:
             return self.take({p: middle(mesh).T for p, mesh in self.space.spheres.items()}).T
         if self.kind == "volume":
             return self.grid.centres(self.masks["volume"])
-        return np.full((1, 3), np.nan)
+        return self.space.regions.centres if self.space.regions else np.full((1, 3), np.nan)
 
     def domain(self, on_sphere: bool = False) -> Domain:
         """The points' sizes and neighbours, on the middle surface or on a sphere of its area."""
@@ -114,6 +135,8 @@ class Support:
 
         if self.kind == "volume":
             return Domain.lattice(self.masks["volume"], self.grid.voxel_size)
+        if self.space.regions:
+            return Domain.regions(self.space.regions.sizes)
         if self.kind == "scalar":
             return Domain.lattice(np.ones((1, 1, 1), bool), np.ones(3))
         meshes = list(self.space.spheres.values())

@@ -205,7 +205,7 @@ def _scope(fields: Sequence[Field], domain: Domain, settings: Settings) -> str:
     points = max(field.n_tested for field in fields)
     widths = settings["widths"]
     scales = sum(field.n_tested > 0 for field in fields[::widths])
-    text = f"{points:,} {'vertices' if domain.dimension == 2 else 'voxels'}"
+    text = f"{points:,} {domain.points_name}"
     if widths > 1:
         text += f"{',' if scales > 1 else ' and'} {widths} widths of smoothing"
     if scales > 1:
@@ -269,6 +269,11 @@ def _explain_permutation(fields: Sequence[Field], domain: Domain, settings: Sett
 
 
 def _explain_theory(fields: Sequence[Field], domain: Domain, settings: Settings) -> Account:
+    if (
+        domain.region_sizes is not None
+    ):  # for points without neighbours, that is all the theory says
+        scope = _scope(fields, domain, settings)
+        return f"Family-wise error was controlled over {scope} by Bonferroni's bound.", [], {}
     tested = [field for field in fields if field.n_tested]
     widths = [field.notes["fwhm"] for field in tested if field.notes["fwhm"]]
     source = "as given" if "fwhm" in settings else "estimated from the residuals"

@@ -6,7 +6,7 @@ each subject also has a random level, which is left as it is (Beer and others, 2
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -36,8 +36,15 @@ class Combat:
     scale: Floats
     ratio: Floats
 
-    def to_arrays(self) -> dict[str, Floats]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+    def packed(self) -> Floats:
+        """(p + 2 sites + 1, m): the attributes, one above the other."""
+        return np.vstack([self.coefficients, self.shift, self.scale, self.ratio])
+
+    @classmethod
+    def unpacked(cls, rows: Floats, width: int) -> Combat:
+        """The reverse of `packed`, for `width` covariates."""
+        shift, scale = np.split(rows[width:-1], 2)
+        return cls(rows[:width], shift, scale, rows[-1])
 
     def apply(self, values: Floats, matrix: Floats, sites: Ints) -> Floats:
         """Harmonize one subject's (k, m) scans, given their (k, p) covariates and (k,) sites."""

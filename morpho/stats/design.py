@@ -86,8 +86,8 @@ def build_design(table: pd.DataFrame, formula: str) -> Design:
             f"{lacking}). Add the scans or values, or take those columns out of the formula."
         )
     kept = table.iloc[rows]
-    covariates = {name: _plain(kept[name]) for name in variables}
-    scans = _scan_names(kept, rows)
+    covariates = {name: plain_column(kept[name]) for name in variables}
+    scans = scan_names(kept, rows)
     factors = {
         key: evaluate_factor(each, covariates, scans) for key, each in parsed.factors.items()
     }
@@ -105,7 +105,7 @@ def build_design(table: pd.DataFrame, formula: str) -> Design:
         raise _too_few_scans(formula, width, len(rows), len(dropped), list(factors.values()))
     aliased = [columns[at] for at in np.flatnonzero(np.linalg.norm(null, axis=0) > 1e-6)]
     random = [_random_term(formula, term, covariates, scans) for term in parsed.random]
-    subjects = numbered(_plain(kept["subject"]) if "subject" in kept else rows)
+    subjects = numbered(plain_column(kept["subject"]) if "subject" in kept else rows)
     return Design(
         formula, matrix, columns, rows, dropped, variables, aliased, random, subjects, rank,
         list(factors.values()), blocks, covariates,
@@ -124,14 +124,14 @@ def null_space(matrix: Floats) -> tuple[Floats, Floats]:
     return directions[np.count_nonzero(singular > _COLLINEAR * singular[0]) :], lengths
 
 
-def _plain(column: pd.Series) -> Any:
+def plain_column(column: pd.Series) -> Any:
     """A column as an array of floats or of text."""
     if column.dtype.kind in "biuf":
         return column.to_numpy(dtype=float)
     return np.array([str(value) for value in column])
 
 
-def _scan_names(table: pd.DataFrame, rows: Ints) -> list[str]:
+def scan_names(table: pd.DataFrame, rows: Ints) -> list[str]:
     if "subject" not in table:
         return [f"row {row}" for row in rows]
     visits = table["visit"].fillna("") if "visit" in table else [""] * len(table)

@@ -16,16 +16,17 @@ from morpho.mesh.basics import edges, vertex_areas
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Domain:
-    """The masked vertices of a mesh, or the masked voxels of a lattice.
+    """The masked vertices of a mesh, the masked voxels of a lattice, or separate regions.
 
-    Build one with `Domain.mesh` or `Domain.lattice`. Vertices are neighbours along an edge, and
-    voxels across a face.
+    Build one with `Domain.mesh`, `Domain.lattice` or `Domain.regions`. Vertices are neighbours
+    along an edge, and voxels across a face.
     """
 
     mask: Bools
     vertices: Floats | None = None
     faces: Ints | None = None
     voxel_size: Floats | None = None
+    region_sizes: Floats | None = None
 
     @classmethod
     def mesh(cls, vertices: Floats, faces: Ints, mask: Bools | None = None) -> Domain:
@@ -57,6 +58,12 @@ class Domain:
             )
         return cls(mask, voxel_size=size)
 
+    @classmethod
+    def regions(cls, sizes: Floats) -> Domain:
+        """Regions of these (n,) sizes: a mesh without faces, so that none has a neighbour."""
+        count, no_faces = len(sizes), np.empty((0, 3), np.int64)
+        return cls(np.ones(count, bool), np.zeros((count, 3)), no_faces, region_sizes=sizes)
+
     def __post_init__(self) -> None:
         if not self.mask.any():
             raise InputError("The search region is empty; give a mask with at least one point.")
@@ -65,7 +72,13 @@ class Domain:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def __repr__(self) -> str:
-        return f"<Domain: {self.n_points:,} {'vertices' if self.dimension == 2 else 'voxels'}>"
+        return f"<Domain: {self.n_points:,} {self.points_name}>"
+
+    @property
+    def points_name(self) -> str:
+        if self.region_sizes is not None:
+            return "regions"
+        return "vertices" if self.dimension == 2 else "voxels"
 
     @property
     def dimension(self) -> int:
@@ -79,6 +92,8 @@ class Domain:
     @cached_property
     def sizes(self) -> Floats:
         """(n_points,) areas in mm², or volumes in mm³."""
+        if self.region_sizes is not None:
+            return self.region_sizes
         if self.voxel_size is not None:
             return np.full(self.n_points, self.voxel_size.prod())
         assert self.vertices is not None

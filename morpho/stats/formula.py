@@ -44,15 +44,13 @@ class Formula:
     """A parsed formula.
 
     `skeleton` is the fixed part as a formulaic formula in which the factors are called ``f0``,
-    ``f1``, ...; `factors` maps those names to the expressions that they stand for. `fixed` is
-    that part as text.
+    ``f1``, ...; `factors` maps those names to the expressions that they stand for.
     """
 
     text: str
     skeleton: Any
     factors: dict[str, Expression]
     random: tuple[Random, ...]
-    fixed: str
 
     @property
     def variables(self) -> list[str]:
@@ -61,6 +59,16 @@ class Formula:
         for term in self.random:
             names += [*(name for slope in term.slopes for name in slope.variables), *term.groups]
         return list(dict.fromkeys(names))
+
+    def without(self, columns: Iterable[str]) -> str:
+        """The fixed terms that use none of these columns, as a formula with an intercept."""
+        terms, unwanted = [], set(columns)
+        for term in self.skeleton:
+            own = [self.factors[each.expr] for each in term.factors if each.expr in self.factors]
+            if own and not any(unwanted & set(each.variables) for each in own):
+                texts = [quote(e.text) if e.variables == [e.text] else e.text for e in own]
+                terms.append(":".join(texts))
+        return " + ".join(terms) or "1"
 
 
 def formula_variables(formula: str, columns: Iterable[str]) -> list[str]:
@@ -95,7 +103,7 @@ def parse_formula(text: str, columns: Iterable[str]) -> Formula:
     terms = tuple(term for bracket in random for term in _random_terms(text, bracket))
     if sum(term.intercept + len(term.slopes) for term in terms) > _MOST_RANDOM:
         raise DesignError(f"{text!r} has over {_MOST_RANDOM} random effects. Keep the main ones.")
-    formula = Formula(text, skeleton, factors, terms, _spelled(skeleton, factors))
+    formula = Formula(text, skeleton, factors, terms)
     known = list(dict.fromkeys(map(str, columns)))
     for name in formula.variables:
         if name not in known:
@@ -109,17 +117,6 @@ def parse_formula(text: str, columns: Iterable[str]) -> Formula:
 
 def _expression(token: Token) -> Expression:
     return Expression(token[1], is_column=token[0] == "name")
-
-
-def _spelled(skeleton: Any, factors: dict[str, Expression]) -> str:
-    def spell(name: str) -> str:
-        if name not in factors:
-            return name
-        text = factors[name].text
-        return quote(text) if factors[name].variables == [text] else text
-
-    terms = [":".join(spell(factor.expr) for factor in term.factors) for term in skeleton]
-    return " + ".join(terms[1:] or terms if "1" in terms else ["0", *terms])
 
 
 def _split_random(text: str, tokens: list[Token]) -> tuple[list[Token], list[list[Token]]]:

@@ -210,6 +210,26 @@ class Expression:
         self._evaluated = True
         return value
 
+    def fixed(self) -> list[list[Any]]:
+        """The means and knots that `evaluate` has fixed, as JSON."""
+
+        def items(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {"items": [[key, items(each)] for key, each in value.items()]}
+            return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+        nodes = enumerate(ast.walk(self._tree))
+        return [[at, items(self._states[node])] for at, node in nodes if node in self._states]
+
+    def restore(self, fixed: list[list[Any]]) -> None:
+        """Take the means and knots of an earlier evaluation of the same text."""
+
+        def state(value: Any) -> Any:
+            return {k: state(v) for k, v in value["items"]} if isinstance(value, dict) else value
+
+        nodes = list(ast.walk(self._tree))
+        self._states, self._evaluated = {nodes[at]: state(value) for at, value in fixed}, True
+
     def _value(self, node: ast.AST, columns: Mapping[str, Any]) -> Any:
         def single(child: ast.expr) -> Any:
             value = self._value(child, columns)

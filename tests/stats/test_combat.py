@@ -1,9 +1,13 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from morpho.errors import DesignError
 from morpho.stats.combat import fit_combat
+from morpho.stats.design_coding import coded_rows
 
 
 def sites_study(rng, sizes=(8, 25, 40), points=120):
@@ -66,3 +70,18 @@ def test_a_change_of_scanner_is_taken_out_of_each_subjects_course():
     assert np.abs(left[sites == 1].mean(axis=0) - left[sites == 0].mean(axis=0)).mean() < 0.01
     assert left[sites == 1].std() / left[sites == 0].std() < 1.4
     assert left.std() < 1.05 * errors.std()  # the subjects' own levels are not rescaled
+
+
+@pytest.mark.parametrize(
+    "formula",
+    ["group * center(age)", "C(code) + poly(age, 2)", "bs(age, df=4):group", "cr(age, df=4)"],
+)
+def test_later_scans_get_the_columns_of_the_fitted_ones(formula):
+    rng = np.random.default_rng(4)
+    table = pd.DataFrame({"group": list("abc") * 8, "code": [3, 1] * 12, "age": rng.random(24)})
+    matrix, coding = coded_rows(table, formula)
+    later, coding = table.iloc[[2, 8, 14]], json.loads(json.dumps(coding))
+    assert_allclose(coded_rows(later, formula, coding)[0], matrix[[2, 8, 14]], atol=1e-12)
+    if "group" in formula:
+        with pytest.raises(DesignError, match="group is d in some"):
+            coded_rows(later.assign(group="d"), formula, coding)
