@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from morpho.measures.density import Density
     from morpho.measures.imported import Maps, Outcome
     from morpho.measures.joint import Joint
+    from morpho.measures.mean import Adjusted, Mean
     from morpho.measures.on_surface import ScanPart, SurfaceMeasure
     from morpho.measures.shape import Area, Curvature, Displacement, Jacobian, LocalVolume
     from morpho.measures.thickness import Thickness
@@ -49,6 +50,7 @@ _HOMES = {
     "measures.density": "Density",
     "measures.imported": "Maps Outcome",
     "measures.joint": "Joint",
+    "measures.mean": "Adjusted Mean",
     "measures.on_surface": "ScanPart SurfaceMeasure",
     "measures.shape": "Area Curvature Displacement Jacobian LocalVolume",
     "measures.thickness": "Thickness",
@@ -66,7 +68,8 @@ __all__ = [  # noqa: RUF022  (grouped by purpose)
     "Cohort", "Subject", "Scan", "CohortModel", "Modes", "ImportReport",
     "Study", "Result", "Comparison", "Correlation",
     "Thickness", "Density", "Area", "Jacobian", "LocalVolume", "Curvature", "Displacement",
-    "Maps", "Outcome", "Asymmetry", "Change", "Joint", "Measure", "SurfaceMeasure", "ScanPart",
+    "Maps", "Outcome", "Asymmetry", "Change", "Joint", "Mean", "Adjusted",
+    "Measure", "SurfaceMeasure", "ScanPart",
     "MorphoError", "InputError", "DesignError", "StoreError", "NotFoundError", "MorphoWarning",
 ]  # fmt: skip
 

@@ -17,7 +17,7 @@ from morpho.atlas import Atlas
 from morpho.cohort_data.queries import LEVEL
 from morpho.common_space.support import middle
 from morpho.errors import InputError, NotFoundError, command, listing, spelled, unknown
-from morpho.result_data import sentences
+from morpho.result_data import precision, sentences
 from morpho.result_data.composite import AnyResult, ComparisonData, CorrelationData, read_result
 from morpho.result_data.maps import MapData
 from morpho.result_data.peaks import SPACING
@@ -198,7 +198,7 @@ class Result(Stored[MapData]):
 
     @property
     def p_corrected(self) -> dict[str, Floats]:
-        """Corrected over all points, parts and scales."""
+        """Corrected over all points, parts, scales and widths."""
         return self._data.support.spread(self._data.p_corrected)
 
     @property
@@ -226,6 +226,65 @@ class Result(Stored[MapData]):
     def significant(self, max_p: float = LEVEL) -> dict[str, Bools]:
         """Where the corrected p is at most ``max_p``."""
         return self._data.significant(max_p)
+
+    def confidence_interval(
+        self, level: float = 0.95
+    ) -> tuple[dict[str, Floats], dict[str, Floats]]:
+        """The lower and upper ends of each point's interval for `effect`, as two maps.
+
+        Each holds for a point chosen beforehand. At a peak the effect is overstated.
+
+        Examples
+        --------
+        >>> low, high = result.confidence_interval()
+        """
+        low, high = precision.interval(self._data, level)
+        return self._data.support.spread(low), self._data.support.spread(high)
+
+    def detectable(self, power: float = 0.8) -> dict[str, Floats]:
+        """The smallest effect at each point that would reach a corrected p of 0.05 with this power.
+
+        It is in `units`, and is an effect in the smoothed measure: a narrow one must be larger to
+        begin with. Of several widths it takes the least. Under a cluster correction or TFCE it is
+        what a point needs to join a cluster.
+        """
+        return self._data.support.spread(np.fmin.reduce(precision.detectable(self._data, power)))
+
+    def power(
+        self, effect: float | Sequence[float], subjects: int | Sequence[int] | None = None
+    ) -> pd.DataFrame:
+        """The power of a new study with this design, this noise and this correction.
+
+        Parameters
+        ----------
+        effect
+            In `units`, after smoothing; or several.
+        subjects
+            In all groups together, in this study's proportions; or several. By default, this
+            study's number and then the fewest that give 80 %.
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``effect`` and number of ``subjects``. ``power`` is the chance that the
+            effect is found at the median point; ``power_low`` and ``power_high`` are that at the
+            10th and 90th percentile of the points.
+
+        Examples
+        --------
+        >>> result.power(effect=0.3, subjects=[40, 80])
+        """
+        return precision.power_table(self._data, effect, subjects)
+
+    @property
+    def widths(self) -> tuple[float, ...]:
+        """The widths of smoothing that were searched, in mm; empty unless there were several."""
+        return tuple(self._data.record.widths)
+
+    @property
+    def preferred_fwhm(self) -> dict[str, Floats]:
+        """Which of the `widths` each point prefers. The other maps show each point at that one."""
+        return self._data.support.spread(self._data.fwhm)
 
     @property
     def sphere(self) -> dict[str, Floats]:
@@ -267,7 +326,7 @@ class Result(Stored[MapData]):
         """By scale: ``variability`` (mm²), ``max_t``, ``min_t`` and the least corrected ``p``.
 
         ``p`` allows for the search over scales. ``p_within_scale`` does not, as in the papers.
-        At scale 1 all scans coincide, and the statistics are NaN.
+        At scale 1 the statistics are NaN, unless the density preserves tissue.
         """
         return self._data.trajectory
 
@@ -282,6 +341,7 @@ class Result(Stored[MapData]):
 
         By default, those with a corrected p of at most 0.05, followed by the five strongest
         others of each sign. ``point`` is the vertex, or the voxel's index in the flat volume.
+        After a search over widths, ``fwhm`` is the one that the peak prefers.
         """
         return self._data.peaks(max_p, atlas, spacing)
 

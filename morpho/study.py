@@ -107,11 +107,16 @@ class Study(Generic[C]):
         """Every setting, as it is stored."""
         return self._context.definition.to_json()
 
-    def test(self, measure: Measure | str) -> Result:
-        """Test the contrast at every point of a measure, given as an object or by name."""
+    def test(self, measure: Measure | str, *, variance_floor: float = 0.0) -> Result:
+        """Test the contrast at every point of a measure, given as an object or by name.
+
+        ``variance_floor``, such as 0.25, is the share of the map's median variance that is added
+        to each point's, so that peaks do not drift to the points that vary least. It applies where
+        a linear model's t is corrected by permutation.
+        """
         measure = self._measure(measure)
         with self._running():
-            key = questions.contrast_map(self._context, measure)
+            key = questions.contrast_map(self._context, measure, None, variance_floor)
         return Result(MapData(self._context.archive, key, measure))
 
     def test_joint(self, *measures: Measure | str) -> Result:

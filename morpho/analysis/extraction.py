@@ -15,7 +15,7 @@ from morpho.arrays import Floats
 from morpho.atlas import Atlas
 from morpho.common_space.quality import warn_of_doubts
 from morpho.common_space.regions import region_names
-from morpho.errors import InputError, unknown
+from morpho.errors import InputError, option, unknown
 from morpho.measures.base import Measure
 from morpho.runtime.progress import track
 from morpho.runtime.threads import thread_map
@@ -24,6 +24,10 @@ from morpho.runtime.threads import thread_map
 class _Values:
     def __init__(self, context: Context, measure: Measure, scale: float | None) -> None:
         scales = measure._scales
+        if measure._widths:
+            raise InputError(
+                f"Values are read at one width, such as {option('fwhm', measure._widths[0])}."
+            )
         if scale not in scales and (scale is not None or len(scales) > 1):
             raise InputError(unknown("scale", scale, [s for s in scales if s is not None]))
         self._index = 0 if scale is None else scales.index(scale)

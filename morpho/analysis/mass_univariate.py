@@ -13,6 +13,7 @@ from morpho.analysis.hypotheses import Hypothesis
 from morpho.analysis.matrices import fill_stages, matrices
 from morpho.analysis.run import Run
 from morpho.analysis.settings import inference_of
+from morpho.cohort_data.queries import LEVEL
 from morpho.common_space.support import equal_area_sphere
 from morpho.errors import DesignError, option
 from morpho.harmonics.kernel import kernel_fwhm
@@ -20,28 +21,34 @@ from morpho.measures.base import Measure
 from morpho.measures.change import by_subject, subject_means
 from morpho.measures.reader import Reader
 from morpho.result_data.peaks import catalog_peaks
+from morpho.runtime.progress import track
+from morpho.runtime.threads import thread_map
 from morpho.schema.batches import produce
 from morpho.schema.connection import Archive
 from morpho.schema.derived import statistic_item
 from morpho.schema.keys import digest
 from morpho.schema.ledger import Row
 from morpho.schema.results import MapRecord
+from morpho.schema.settings import Definition
 from morpho.schema.spaces import space_item
 from morpho.stats.inference import Corrected, Field, Inference, analyse, check, correct
+from morpho.stats.search import strongest
 from morpho.stats.tails import toward
 from morpho_store import Item
 
+Pose = Callable[[Definition, Measure, pd.DataFrame], Hypothesis]
+
 
 def map_result(
-    run: Run, measure: Measure, pose: Callable[[pd.DataFrame], Hypothesis], name: str
+    run: Run, measure: Measure, pose: Pose, name: str, variance_floor: float = 0.0
 ) -> str:
     """The id of the result, computed and stored if need be. ``pose`` gives the model."""
     if run.is_done():
         return run.key
     sample, archive = run.sample, run.archive
     groups = measure._groups(sample) or [[i] for i in range(len(sample.rows))]
-    hypothesis = pose(sample.table.iloc[[group[0] for group in groups]].reset_index(drop=True))
-    inference = _inference(run, hypothesis)
+    hypothesis = posed(run, measure, pose)
+    inference = replace(inference_for(run, hypothesis), variance_floor=variance_floor)
     check(hypothesis.model.for_measures(measure.components), inference)
     cautions = [*run.cautions(), *dict.fromkeys(measure._cautions(run.frame))]
 
@@ -58,8 +65,8 @@ def map_result(
     basis: list[Any] = [measure._spec(), run.frame.fingerprint(), data, run.nonce, on_sphere]
     basis += run.definition.additions().items()  # any of them may change the statistic
     keys = [
-        digest("statistic", basis, hypothesis.fingerprint, inference.settings(), scale)
-        for scale in measure._scales
+        digest("statistic", basis, hypothesis.fingerprint, inference.settings(), level)
+        for level in (measure._levels if measure._widths else measure._scales)
     ]
     if missing := [index for index, key in enumerate(keys) if key not in archive]:
         fill_stages(archive, reader, sample.rows)
@@ -72,13 +79,21 @@ def map_result(
     if not any(field.n_tested for field in fields):
         raise DesignError(
             f"{measure.label} is the same in every scan, or fitted exactly, at every point"
-            f"{' (at scale 1 all scans coincide)' if 1 in measure._scales else ''}: there is "
+            f"{' (at scale 1 all scans coincide)' if measure._scales == (1,) else ''}: there is "
             "nothing to test."
         )
-    corrected = correct(fields, reader.support.domain(on_sphere), inference)
+    widths = measure._widths
+    corrected = correct(fields, reader.support.domain(on_sphere), inference, len(widths) or 1)
+    merged: list[Item] = []
+    if widths:
+        fields, corrected, merged = _merged(archive, keys, fields, corrected, widths)
     if reader.support.kind == "scalar":
         corrected = _as_one_test(corrected)
-    best = int(np.nanargmax([_extreme(np.max, toward(f.stat, inference.tail)) for f in fields]))
+    heights = np.array([_extreme(np.max, toward(f.stat, inference.tail)) for f in fields])
+    found = [np.any(p <= LEVEL) for p in corrected.p_corrected]
+    if widths and any(found):  # a narrow width's peak may be the higher, and yet not significant
+        heights = np.where(found, heights, np.nan)
+    best = int(np.nanargmax(heights))
     cautions += [*hypothesis.notes, *reader.notes, *corrected.warnings]
     support = space_item(reader.support.space, "support")
     record = MapRecord(
@@ -86,13 +101,52 @@ def map_result(
         **_described(run, measure, hypothesis, reader, fields, corrected, best),
         measure=name,
         warnings=[*cautions, *_gaps(fields[best])],
-        statistics=keys,
+        statistics=[item.key for item in merged] or keys,
+        widths=widths,
+        searched=keys if widths else (),
         support=support.key,
         masks=list(reader.masks),
     )
     arrays = {f"p_corrected/{i}": p for i, p in enumerate(corrected.p_corrected)}
-    run.save(record, {**arrays, **reader.masks}, [support], keys)
+    run.save(record, {**arrays, **reader.masks}, [support, *merged], keys)
     return run.key
+
+
+def posed(run: Run, measure: Measure, pose: Pose) -> Hypothesis:
+    """The model, for a row to each value of the measure, and with the covariate that it brings."""
+    sample, definition = run.sample, run.definition
+    firsts = [group[0] for group in measure._groups(sample) or []] or range(len(sample.rows))
+    table = sample.table.iloc[list(firsts)].reset_index(drop=True)
+    if measure._covariate is not None:
+        reader, name = measure._covariate._reader(run.frame, sample), "scan_mean"
+        fill_stages(run.archive, reader, sample.rows)
+        while name in table:
+            name += "_"
+        values = thread_map(lambda i: reader.read(sample.rows[i], 0)[0, 0], firsts)
+        table[name] = list(track(values, "Taking each scan's mean", len(table)))
+        definition = replace(definition, formula=f"{definition.formula} + {name}")
+    return pose(definition, measure, table)
+
+
+def _merged(
+    archive: Archive,
+    keys: list[str],
+    fields: list[Field],
+    corrected: Corrected,
+    widths: tuple[float, ...],
+) -> tuple[list[Field], Corrected, list[Item]]:
+    """A field for each scale, in which each point has the width that it prefers."""
+    tail, merged, items, joint, within = corrected.details["tail"], [], [], [], []
+    for first in range(0, len(fields), len(widths)):
+        own = slice(first, first + len(widths))
+        field, p, chosen = strongest(fields[own], corrected.p_corrected[own], tail)
+        merged.append(field)
+        joint.append(p)
+        within.append(np.fmin.reduce(corrected.p_within_scale[own]))
+        preferred = np.where(np.isnan(field.stat), np.nan, np.array(widths)[chosen])
+        arrays = field.to_arrays() | archive.read(keys[first], ["mean"]) | {"fwhm": preferred}
+        items.append(statistic_item(digest("merged", keys, first), arrays))
+    return merged, replace(corrected, p_corrected=joint, p_within_scale=within), items
 
 
 def _as_one_test(corrected: Corrected) -> Corrected:
@@ -120,16 +174,16 @@ class _Scales:
     on_sphere: bool
     keys: list[str]
 
-    def make(self, scale: int) -> tuple[list[Item], None]:
+    def make(self, level: int) -> tuple[list[Item], None]:
         self.archive.refresh()
         domain = self.reader.support.domain(self.on_sphere)
-        with matrices(self.archive, self.reader, self.units, scale) as (data, mean):
+        with matrices(self.archive, self.reader, self.units, level) as (data, mean):
             field = analyse(self.hypothesis.model, data, domain, self.inference)
         arrays = self.hypothesis.finish(field).to_arrays() | {"mean": mean.astype(np.float32)}
-        return [statistic_item(self.keys[scale], arrays)], None
+        return [statistic_item(self.keys[level], arrays)], None
 
 
-def _inference(run: Run, hypothesis: Hypothesis) -> Inference:
+def inference_for(run: Run, hypothesis: Hypothesis) -> Inference:
     it, table = run.definition, hypothesis.table
     column = it.blocks or ("subject" if hypothesis.paired else None)
     if hypothesis.paired and (
@@ -151,6 +205,10 @@ def _kernel_width(run: Run, measure: Measure) -> float:
         spheres = frame.support.space.spheres.values()
         radius = np.sqrt(np.mean([np.sum(equal_area_sphere(mesh)[0] ** 2) for mesh in spheres]))
         series = float(radius * kernel_fwhm(frame.bandwidth, frame.degree))
+    if measure._widths:
+        raise DesignError(
+            f"{option('smoothness', 'kernel')} needs one width of smoothing. Use 'residuals'."
+        )
     if not (width := measure._smoothing(series)):
         raise DesignError(
             f"{option('smoothness', 'kernel')} needs a measure that morpho smoothed. Give the "

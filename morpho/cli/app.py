@@ -14,6 +14,7 @@ from importlib import import_module
 
 import morpho
 from morpho.cli.output import complain, warnings_once
+from morpho.cli.values import widths_joined
 from morpho.errors import InputError, MorphoError, command_line
 
 REFUSED, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
@@ -132,7 +133,9 @@ def _dispatch(name: str, tokens: list[str]) -> int:
     module = import_module(f"morpho.cli.commands.{MODULES[name]}")
     app.command(getattr(module, name.replace("-", "_")), name=name)
     try:
-        command, bound, _ = app.parse_args(tokens, print_error=False, exit_on_error=False)
+        command, bound, _ = app.parse_args(
+            widths_joined(tokens), print_error=False, exit_on_error=False
+        )
     except CycloptsError as error:
         raise InputError(f"{error} See 'morpho {name} --help'.") from None
     return command(*bound.args, **bound.kwargs) or 0

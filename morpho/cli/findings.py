@@ -62,7 +62,8 @@ def _map(result: MapData, atlas: morpho.Atlas | None, told: Sequence[str] = ()) 
     say(result.record.direction)
     finding = sentences.finding(result)
     say(finding if result.support.kind == "scalar" else sentences.capitalised(finding))
-    say(result.record.method)
+    for sentence in [*sentences.of_power(result), result.record.method]:
+        say(sentence)
     for warning in result.record.warnings:
         if warning not in told:
             say(f"Note: {warning}")
@@ -87,7 +88,7 @@ def _places(result: MapData, atlas: morpho.Atlas | None) -> None:
         headers["size"], title = table["unit"].iloc[0], "Clusters, each with its peak"
     if table.empty:
         return
-    wanted = ["part", "x", "y", "z", "size", "stat", "effect", "p_corrected", "region"]
+    wanted = ["part", "x", "y", "z", "size", "stat", "effect", "p_corrected", "fwhm", "region"]
     shown = [name for name in wanted if name in table and table[name].notna().any()]
     if result.support.kind == "volume":
         shown.remove("part")

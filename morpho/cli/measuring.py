@@ -16,11 +16,12 @@ from morpho.errors import InputError, unknown
 MeasureName = Annotated[
     str,
     Parameter(
-        help="Such as thickness, paired-thickness, closest-thickness, density, area, "
+        help="Such as thickness, paired-thickness, closest-thickness, density, "
+        "fraction-density, modulated-density, thickness-density, area, "
         "relative-area, jacobian, log-jacobian, dilatation, volume, log-volume, "
         "volume-from-area, volume-from-thickness, mean-curvature, gaussian-curvature, "
         "max-curvature, min-curvature, displacement, displacement-vector, the name of imported "
-        "maps, or a numeric column. Put "
+        "maps, or a numeric column. Put mean:, adjusted:, "
         "asymmetry:, rate:, percent-change:, log-change: or difference: before one to derive "
         "another, as in rate:thickness."
     ),
@@ -35,7 +36,8 @@ class Measuring:
     Parameters
     ----------
     fwhm
-        Smooth the measure by this width in mm. By default 10 for density, and none for others.
+        Smooth the measure by this width in mm, or search several. By default 10 for density, and
+        none for others.
     model
         Of density; distance by default.
     scales
@@ -55,9 +57,11 @@ class Measuring:
         that leads there from the cohort's common space.
     visits
         Of a change: the visits to use.
+    preserve
+        Of density, with --model fraction: what registration keeps of each scan's tissue.
     """
 
-    fwhm: float | None = None
+    fwhm: str | None = None
     model: Literal["distance", "product", "fraction"] | None = None
     scales: Several = None
     voxel_size: float | None = None
@@ -67,6 +71,7 @@ class Measuring:
     zeros: Literal["missing", "data"] | None = None
     affine: str | None = None
     visits: Several = None
+    preserve: Literal["volume", "thickness"] | None = None
 
     def of(self, name: str, cohort: morpho.Cohort) -> morpho.Measure:
         from morpho.measures.registry import as_measure, shortcuts
@@ -74,6 +79,9 @@ class Measuring:
         options = given(self)
         if self.measure_space is not None:
             options["space"] = options.pop("measure_space")
+        if self.fwhm is not None:
+            widths = numbers([self.fwhm], "--fwhm", "10 20 40")
+            options["fwhm"] = widths[0] if len(widths) == 1 else widths
         if self.scales is not None:
             options["scales"] = numbers(self.scales, "--scales")
         if self.visits is not None:

@@ -27,11 +27,26 @@ def words(values: Sequence[str] | None) -> list[str] | None:
     return [word.strip() for value in values for word in value.split(",") if word.strip()]
 
 
-def numbers(values: Sequence[str], flag: str) -> list[float]:
+def numbers(values: Sequence[str], flag: str, example: str = "0 0.2 0.4") -> list[float]:
     try:
         return [float(word) for word in words(values) or ()]
     except ValueError:
-        raise InputError(f"{flag} is {' '.join(values)!r}; give numbers, as 0 0.2 0.4.") from None
+        raise InputError(f"{flag} is {' '.join(values)!r}; give numbers, as {example}.") from None
+
+
+def widths_joined(tokens: Sequence[str]) -> list[str]:
+    """The words of a command, with "--fwhm 10 20" as "--fwhm 10,20".
+
+    Other flags of several values take every word that follows. These may be followed by a store.
+    """
+    joined: list[str] = []
+    for token in tokens:
+        follows = len(joined) > 1 and joined[-2] in ("--fwhm", "--thickness-fwhm")
+        if follows and re.fullmatch(r"-?[\d.]+(,[\d.]*)*", token):
+            joined[-1] += f",{token}"
+        else:
+            joined.append(token)
+    return joined
 
 
 def named_part(value: str) -> tuple[str | None, str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -28,6 +29,7 @@ RESULT_COLUMNS = [
     *("p_corrected", "created", "status", "stale", "reason"),
 ]
 PEAK_COLUMNS = ["part", "x", "y", "z", "space", "stat", "effect", "p", "p_corrected", "scale"]
+_MODEL = re.compile("(fraction|product)-(?=density)")
 
 
 @dataclass(frozen=True)
@@ -62,23 +64,27 @@ class Filter:
     def entries(self, archive: Archive) -> list[Entry]:
         archive.refresh()
         since, until = _moment(self.since, end=False), _moment(self.until, end=True)
+        stored = stored_results(archive)
+        named = [(entry, record) for entry, record in stored if self._names_match(record)]
+        # Where no result is named "density", that means any of the three published models.
+        named = named or [pair for pair in stored if self._names_match(pair[1], first_name=True)]
         return [
             entry
-            for entry, record in stored_results(archive)
-            if self._names_match(record)
-            and (self.max_p is None or _at_most(record.p, self.max_p))
+            for entry, record in named
+            if (self.max_p is None or _at_most(record.p, self.max_p))
             and (since is None or pd.Timestamp(entry.time) >= since)
             and (until is None or pd.Timestamp(entry.time) <= until)
         ]
 
-    def _names_match(self, record: ResultRecord) -> bool:
+    def _names_match(self, record: ResultRecord, first_name: bool = False) -> bool:
+        name = _MODEL.sub("", record.measure) if first_name else record.measure
         spellings = (
             record.contrast,
             record.settings.contrast if record.own_contrast else None,
         )
         return (
             self.study in (None, record.study)
-            and self.measure in (None, record.measure)
+            and self.measure in (None, name)
             and self.space in (None, record.space)
             and (self.contrast is None or _squeezed(self.contrast) in map(_squeezed, spellings))
         )

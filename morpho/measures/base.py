@@ -10,7 +10,7 @@ import numpy as np
 
 from morpho.cohort_data.sample import Request, Sample
 from morpho.common_space.frame import Frame
-from morpho.errors import InputError, option
+from morpho.errors import InputError, joined, option
 from morpho.measures.reader import Reader
 from morpho.schema.ledger import Ledger
 
@@ -69,7 +69,9 @@ class Measure:
     @property
     def _smoothed(self) -> str:
         """A clause for that sentence."""
-        return f", smoothed to {fwhm:g} mm FWHM" if (fwhm := getattr(self, "fwhm", None)) else ""
+        fwhm = getattr(self, "fwhm", None)
+        widths = [f"{width:g}" for width in np.atleast_1d(fwhm)] if fwhm else []
+        return f", smoothed to {joined(widths)} mm FWHM" if widths else ""
 
     @property
     def _rises(self) -> bool | None:
@@ -89,6 +91,27 @@ class Measure:
     @property
     def _scales(self) -> tuple[float | None, ...]:
         return (None,)
+
+    @property
+    def _widths(self) -> tuple[float, ...]:
+        """The widths of smoothing that are searched; empty unless there are several."""
+        own = getattr(self, "fwhm", None)
+        return own if isinstance(own, tuple) else next((i._widths for i in self._inner), ())
+
+    @property
+    def _levels(self) -> list[tuple[float | None, float | None]]:
+        """Every (scale, searched width), in the order in which its reader numbers them."""
+        return [(scale, width) for scale in self._scales for width in self._widths or [None]]
+
+    @property
+    def _covariate(self) -> Measure | None:
+        """A measure of one number a scan, which joins the model when this one is tested."""
+        return None
+
+    @property
+    def _overall(self) -> Measure:
+        """The measure whose mean says how much of this one a scan has in all."""
+        return self
 
     @property
     def _inner(self) -> list[Measure]:
@@ -155,6 +178,17 @@ class Measure:
     def _set(self, name: str, value: Any) -> None:
         """Normalise a field while the measure is built."""
         object.__setattr__(self, name, value)
+
+    def _check_widths(self) -> None:
+        """Make ``fwhm`` None, one width, or a sorted tuple of several."""
+        given = getattr(self, "fwhm", None)
+        if not isinstance(given, list | tuple | range | np.ndarray):
+            return self._check_length("fwhm")
+        widths = np.asarray(given, dtype=object).ravel().tolist()
+        if not widths or not all(isinstance(w, Real) and 0 < float(w) < np.inf for w in widths):
+            raise InputError(f"{option('fwhm')} is {given!r}; give positive widths in mm.")
+        several = tuple(sorted(set(map(float, widths))))
+        return self._set("fwhm", several if len(several) > 1 else several[0])
 
     def _check_length(self, name: str, optional: bool = True) -> None:
         value = getattr(self, name)

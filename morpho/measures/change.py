@@ -44,6 +44,7 @@ class Derived(Measure):
 
     def __post_init__(self) -> None:
         self._set("measure", as_measure(self.measure))
+        require_unadjusted(self.measure)
 
     @property
     def components(self) -> int:
@@ -52,6 +53,14 @@ class Derived(Measure):
     @property
     def _scales(self) -> tuple[float | None, ...]:
         return self.measure._scales
+
+
+def require_unadjusted(measure: Measure) -> None:
+    if measure._covariate is not None:
+        raise InputError(
+            f"{measure.name} adjusts a test, so nothing can be made from it. Adjust last, as in "
+            "'adjusted:rate:thickness'."
+        )
 
 
 def by_subject(sample: Sample) -> list[list[int]]:

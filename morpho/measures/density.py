@@ -15,8 +15,10 @@ from morpho.common_space.frame import Frame
 from morpho.common_space.support import Support
 from morpho.common_space.template import SCALES
 from morpho.errors import InputError, joined, option, require_choice
-from morpho.measures.base import Measure
-from morpho.measures.reader import Reader, Stage
+from morpho.measures.base import Measure, added
+from morpho.measures.reader import Reader, Stage, Widths, widths_on
+from morpho.measures.thickness import Thickness
+from morpho.measures.tissue import Ribbons, Tissue, between, cortical, middle_of, template_ribbons
 from morpho.mesh.icosphere import icosphere
 from morpho.schema.keys import digest
 from morpho.schema.ledger import Row
@@ -25,10 +27,7 @@ from morpho.schema.spaces import Space
 from morpho.volume.grid import Grid
 
 DEPTHS = {"inner": 0.0, "middle": 0.5, "outer": 1.0}
-_REGION = 3.0  # mm around the template's cortex
 _REACH = 1.5  # FWHMs beyond which the Gaussian adds nothing that matters
-
-Ribbons = dict[str, Floats]  # by part, (40962, 6): white, then pial
 
 _DISTANCES = "of the distances dᵢ and dₒ to the white and pial surfaces, with ρ² = 3 mm²"
 # By model: whether it rises as the cortex thickens, and its definition.
@@ -36,6 +35,11 @@ _MODELS = {
     "distance": (False, f"exp(−((dᵢ + dₒ)/2)² / 2ρ²) {_DISTANCES}"),
     "product": (False, f"exp(−(dᵢ² + dₒ²) / 2ρ²) {_DISTANCES}"),
     "fraction": (True, "the share of each voxel that lies between the white and pial surfaces"),
+}
+# By what is preserved: its label, and the tissue that is laid at each point.
+_PRESERVED = {
+    "volume": ("modulated", "the scan's own local volume"),
+    "thickness": ("keeping thickness", "the scan's own thickness times the area there"),
 }
 
 
@@ -49,22 +53,50 @@ class Density(Measure):
         "distance" and "product" fall with the distance to the two surfaces, and so fall as the
         cortex thickens. "fraction" is the share of a voxel that is cortex, as in SPM and CAT12.
     scales
-        From 0 (affine registration) to 1 (every scan on the template, so nothing can be tested).
+        From 0 (affine registration) to 1 (every scan on the template). Without ``preserve``, the
+        scans are all the same at 1, and nothing can be tested there.
     fwhm, voxel_size
-        Of the Gaussian smoothing and the grid, in mm.
+        Of the Gaussian smoothing and the grid, in mm. Several widths are searched.
+    preserve
+        With "fraction", registration moves each scan's tissue and keeps its "volume" (modulated
+        VBM: how much gray matter is here?) or its "thickness" (how thick is it here?).
+    margin
+        The voxels within this many mm of the template's cortex are tested.
+
+    Examples
+    --------
+    >>> study.test(morpho.Density("fraction", scales=[1], preserve="volume"))
     """
 
     model: str = "distance"
     scales: Sequence[float] = SCALES
-    fwhm: float | None = 10.0
+    fwhm: Widths = 10.0
     voxel_size: float = 2.0
-    _shortcuts: ClassVar[dict[str, dict[str, Any]]] = {"density": {}}
+    preserve: str | None = added(None)
+    margin: float = added(3.0)
+    _shortcuts: ClassVar[dict[str, dict[str, Any]]] = {
+        "modulated-density": {"model": "fraction", "preserve": "volume"},
+        "thickness-density": {"model": "fraction", "preserve": "thickness"},
+        "fraction-density": {"model": "fraction"},
+        "product-density": {"model": "product"},
+        "density": {},
+    }
     _is_quick = False
     _brief = "gray matter density"
 
     def __post_init__(self) -> None:
         require_choice("density model", self.model, _MODELS)
-        self._check_length("fwhm")
+        if self.preserve is not None:
+            require_choice("tissue to preserve", self.preserve, _PRESERVED)
+            if self.model != "fraction":
+                raise InputError(
+                    f"The {self.model} model is made of distances to the surfaces, and holds no "
+                    f"tissue to preserve. Give {option('model', 'fraction')} with it."
+                )
+        self._check_widths()
+        self._check_length("margin", optional=False)
+        if self.margin > 40:
+            raise InputError(f"margin is {self.margin}; give 40 mm or less.")
         self._check_length("voxel_size", optional=False)
         scales = np.atleast_1d(np.asarray(self.scales, dtype=object)).tolist()
         if not scales or not all(isinstance(s, Real) and 0 <= float(s) <= 1 for s in scales):
@@ -75,13 +107,17 @@ class Density(Measure):
 
     @property
     def label(self) -> str:
-        return f"gray matter density ({self.model} model)"
+        kind = _PRESERVED[self.preserve][0] if self.preserve else f"{self.model} model"
+        return f"gray matter density ({kind})"
 
     @property
     def _methods(self) -> str:
         scales = [f"{scale:g}" for scale in self.scales]
+        defined = _MODELS[self.model][1]
+        if self.preserve:
+            defined = f"{_PRESERVED[self.preserve][1]}, laid around its registered middle surface"
         return (
-            f"Gray matter density ({self.model} model) was {_MODELS[self.model][1]}, on a "
+            f"G{self.label[1:]} was {defined}, on a "
             f"{self.voxel_size:g} mm grid{self._smoothed}. It was measured at the registration "
             f"scale{'s' * (len(scales) > 1)} {joined(scales)}, on a line from each scan's affine "
             "registration (0) to the template (1)."
@@ -93,64 +129,87 @@ class Density(Measure):
 
     @property
     def _caveat(self) -> str:
-        return f"This density {'rises' if self._rises else 'falls'} as the cortex thickens."
+        sign = f"This density {'rises' if self._rises else 'falls'} as the cortex thickens."
+        if self.preserve == "volume":
+            return f"{sign} It also rises with area, and so with head size."
+        return (
+            sign
+            if self.preserve
+            else f"{sign} Taken after the affine, it changes with head size too."
+        )
 
     @property
     def _scales(self) -> tuple[float | None, ...]:
         return tuple(self.scales)
 
+    @property
+    def _overall(self) -> Measure:
+        return Thickness("paired") if self.preserve == "thickness" else self
+
     def _smoothing(self, series: float) -> float:
-        return self.fwhm or 0.0
+        return float(np.min(self.fwhm or 0.0))
 
     def _grid(self, ribbons: Ribbons) -> Grid:
-        margin = _REGION + _REACH * (self.fwhm or 0) + self.voxel_size
+        margin = self.margin + _REACH * np.max(self.fwhm or 0) + self.voxel_size
         points = np.vstack([each.reshape(-1, 3) for each in ribbons.values()])
         return Grid.enclosing(points, self.voxel_size, margin)
 
-    def _volume(self, frame: Frame, grid: Grid, ribbons: Ribbons) -> Floats:
+    def _volumes(self, frame: Frame, grid: Grid, ribbons: Ribbons, scan: Tissue) -> list[Floats]:
+        """At each width, the density of a scan whose surfaces have been moved to `ribbons`."""
         from morpho.volume.density import distance_density
         from morpho.volume.fraction import tissue_fraction
         from morpho.volume.smoothing import smooth
+        from morpho.volume.tissue import deposit
 
-        if self.model == "fraction":
+        if self.preserve:
+            points, kept = cortical(frame, ribbons), self.preserve == "volume"
+            amounts = scan.volume if kept else scan.thickness * scan.areas_of(ribbons)
+            links = points[:, 3:] - points[:, :3]
+            lengths = np.sqrt(np.einsum("ij,ij->i", links, links))
+            links *= (scan.thickness / np.maximum(lengths, 1e-6))[:, None]
+            volume = deposit(grid, middle_of(points), links, amounts)
+        elif self.model == "fraction":
             faces, cortex = icosphere()[1], frame.template.cortex
             parts = [(r[:, :3], r[:, 3:], faces, cortex[part]) for part, r in ribbons.items()]
             volume = tissue_fraction(grid, parts)
         else:
-            points = _cortical(frame, ribbons)
+            points = cortical(frame, ribbons)
             volume = distance_density(grid, points[:, :3], points[:, 3:], self.model)
-        return smooth(volume, grid.voxel_size, self.fwhm) if self.fwhm else volume
+        widths = np.atleast_1d(self.fwhm or 0)
+        return [smooth(volume, grid.voxel_size, width) if width else volume for width in widths]
 
     def _reader(self, frame: Frame, sample: Sample) -> Reader:
         from morpho.volume.distance import near
 
         frame.require_ribbon("Density")
-        template = _template_ribbons(frame)
+        template = template_ribbons(frame)
         grid = self._grid(template)
-        region = near(grid, _cortical(frame, template).reshape(-1, 3), _REGION)
+        region = near(grid, cortical(frame, template).reshape(-1, 3), self.margin)
         support = Support(
             Space(frame.template.space, {}, grid.shape, grid.affine, {"volume": region})
         )
-        own_scales = [scale for scale in self.scales if scale < 1]
+        own_scales = [scale for scale in self.scales if scale < 1 or self.preserve]
+        own_levels = len(own_scales) * len(widths_on(support, self.fwhm))
+        shared: dict[Any, Any] = {}
 
-        def compute(row: Row) -> Floats:
-            own = _scan_ribbons(frame, row)
-            volumes = (self._volume(frame, grid, _between(own, template, s)) for s in own_scales)
-            return np.array([volume[region] for volume in volumes])[:, None]
+        def compute(row: Row, scales: Sequence[float] = own_scales) -> Floats:
+            scan = Tissue(frame, row, template, shared)
+            volumes = (self._volumes(frame, grid, scan.ribbons(scale), scan) for scale in scales)
+            return np.array([volume[region] for each in volumes for volume in each])[:, None]
 
         stage = Stage(
             frame.archive,
             f"Measuring {self.label}",
             digest(self._spec(), frame.fingerprint()),
             compute,
-            len(own_scales) * support.n_points,
+            own_levels * support.n_points,
         )
-        coinciding = self._volume(frame, grid, template)[region][None] if 1 in self.scales else None
+        coinciding = (
+            np.empty(0) if self.preserve or 1 not in self.scales else compute(sample.rows[0], [1])
+        )
 
-        def read(row: Row, scale: int) -> Floats:
-            if coinciding is not None and scale == len(own_scales):
-                return coinciding
-            return stage.read(row, scale)
+        def read(row: Row, level: int) -> Floats:
+            return stage.read(row, level) if level < own_levels else coinciding[level - own_levels]
 
         return Reader(support, read, (stage,) if own_scales else ())
 
@@ -164,10 +223,15 @@ class SampledDensity(Measure):
 
     def __post_init__(self) -> None:
         require_choice("surface", self.surface, DEPTHS)
+        if self.density._widths:
+            raise InputError(
+                f"Density is read off a surface at one width, such as {option('fwhm', 10)}."
+            )
 
     @property
     def name(self) -> str:
-        return f"{self.surface}-{self.density.model}-density"
+        own = self.density
+        return f"{self.surface}-{own.name if own.preserve else f'{own.model}-density'}"
 
     @property
     def label(self) -> str:
@@ -182,21 +246,22 @@ class SampledDensity(Measure):
 
         frame.require_ribbon("Density")
         support, scale = frame.support, self.density.scales[0]
-        template = _template_ribbons(frame)
+        template = template_ribbons(frame)
+        shared: dict[Any, Any] = {}
         at_points = {
             part: np.hstack(list(mesh.anatomy.values()))
             for part, mesh in support.space.spheres.items()
         }
 
         def compute(row: Row) -> Floats:
-            own = _scan_ribbons(frame, row)
-            ribbons = _between(own, template, scale)
+            scan = Tissue(frame, row, template, shared)
+            ribbons, own = scan.ribbons(scale), scan.ribbons(0)
             grid = self.density._grid(ribbons)
-            volume = self.density._volume(frame, grid, ribbons)
+            volume = self.density._volumes(frame, grid, ribbons, scan)[0]
             if frame.sphere != STANDARD_LEVEL:
                 series = frame.common_surfaces(row)
                 own = {p: frame.evaluate(series[p], frame.spheres[p].points) for p in series}
-            places = support.take({p: r.T for p, r in _between(own, at_points, scale).items()}).T
+            places = support.take({p: r.T for p, r in between(own, at_points, scale).items()}).T
             depths = [(1 - d) * places[:, :3] + d * places[:, 3:] for d in DEPTHS.values()]
             return np.array([[read_off(volume, grid.affine, points) for points in depths]])
 
@@ -205,22 +270,3 @@ class SampledDensity(Measure):
         stage = Stage(frame.archive, description, fingerprint, compute, 3 * support.n_points)
         depth = list(DEPTHS).index(self.surface)
         return Reader(support, lambda row, _: stage.read(row, 0)[depth : depth + 1], (stage,))
-
-
-def _template_ribbons(frame: Frame) -> Ribbons:
-    """Distances are always taken to the standard icosphere's points: fewer would bias them."""
-    surfaces = {part: frame.template_surfaces(part, icosphere()[0]) for part in frame.parts}
-    return {part: np.hstack(list(each.values())) for part, each in surfaces.items()}
-
-
-def _scan_ribbons(frame: Frame, row: Row) -> Ribbons:
-    series = frame.common_surfaces(row)
-    return {part: frame.evaluate(each, icosphere()[0]) for part, each in series.items()}
-
-
-def _between(own: Ribbons, template: Ribbons, scale: float) -> Ribbons:
-    return {part: (1 - scale) * own[part] + scale * template[part] for part in own}
-
-
-def _cortical(frame: Frame, ribbons: Ribbons) -> Floats:
-    return np.vstack([each[frame.template.cortex[part]] for part, each in ribbons.items()])

@@ -16,7 +16,7 @@ from morpho.common_space.frame import Frame
 from morpho.common_space.support import Support
 from morpho.errors import InputError, option, require_choice, unknown
 from morpho.measures.base import Measure
-from morpho.measures.reader import Reader, smoothed
+from morpho.measures.reader import Reader, Widths, smoothed, widths_on
 from morpho.runtime.progress import track
 from morpho.runtime.threads import thread_map
 from morpho.schema.keys import digest
@@ -37,7 +37,8 @@ class Maps(Measure):
     maps
         The name that they were added under.
     fwhm
-        Smooth within the tested points, in mm. By default the maps are left as they are.
+        Smooth within the tested points, in mm; several widths are searched. By default the maps
+        are left as they are.
     zeros
         On a sphere without a mask, "missing" leaves out points that are 0 in more than a tenth
         of the scans, as the medial wall is; "data" keeps them.
@@ -49,13 +50,13 @@ class Maps(Measure):
     """
 
     maps: str
-    fwhm: float | None = None
+    fwhm: Widths = None
     zeros: str = "missing"
     threshold: float | None = None
     affine: Any = None
 
     def __post_init__(self) -> None:
-        self._check_length("fwhm")
+        self._check_widths()
         require_choice("choice for zeros", self.zeros, ("missing", "data"))
         if self.threshold is not None and not isinstance(self.threshold, Real):
             raise InputError(f"threshold is {self.threshold!r}; give a number.")
@@ -79,7 +80,7 @@ class Maps(Measure):
         return f"The maps “{self.maps}” were made elsewhere and imported{self._smoothed}{least}."
 
     def _smoothing(self, series: float) -> float:
-        return self.fwhm or 0.0
+        return float(np.min(self.fwhm or 0.0))
 
     def _request(self, ledger: Ledger, request: Request) -> Request:
         if self.maps not in ledger.map_spaces:
@@ -108,13 +109,15 @@ class Maps(Measure):
         else:
             support = Support(replace(space, spheres=spheres, masks=masks))
 
-        def read(row: Row, scale: int) -> Floats:
+        widths = widths_on(support, self.fwhm)
+
+        def read(row: Row, level: int) -> Floats:
             maps = load(row)
             if self.fwhm and not spheres:
                 from morpho.volume.smoothing import smooth
 
                 voxels = support.grid.voxel_size
-                maps = {"volume": smooth(maps["volume"], voxels, self.fwhm, masks["volume"])}
+                maps = {"volume": smooth(maps["volume"], voxels, widths[level], masks["volume"])}
             return support.take(maps)[None]
 
         reader = Reader(support, read, notes=notes, masks={keys[p]: masks[p] for p in parts})

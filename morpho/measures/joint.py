@@ -15,7 +15,7 @@ from morpho.common_space.support import Support, middle
 from morpho.errors import InputError, option
 from morpho.measures.alignment import to_volume_space
 from morpho.measures.base import Measure
-from morpho.measures.change import Derived
+from morpho.measures.change import Derived, require_unadjusted
 from morpho.measures.density import SCALES, Density, SampledDensity
 from morpho.measures.reader import Reader
 from morpho.measures.registry import as_measure
@@ -91,6 +91,12 @@ def require_same_timing(measures: Sequence[Measure]) -> None:
 
 
 def _on_surface(measure: Measure) -> Measure:
+    require_unadjusted(measure)
+    if measure._widths:
+        raise InputError(
+            f"Measures meet at one width of smoothing, and {measure.label} has several. Give one, "
+            f"such as {option('fwhm', 20)}."
+        )
     if isinstance(measure, Derived):
         return replace(measure, measure=_on_surface(measure.measure))
     if not isinstance(measure, Density):

@@ -17,7 +17,7 @@ from morpho.errors import InputError, require_choice
 from morpho.harmonics.alignment import moved
 from morpho.harmonics.kernel import weighted
 from morpho.measures.base import BUILT_IN, Measure
-from morpho.measures.reader import Reader, Stage, smoothed
+from morpho.measures.reader import Reader, Stage, Widths, smoothed
 from morpho.representation import WFSRepresentation
 from morpho.schema.keys import digest
 from morpho.schema.ledger import Row, label
@@ -96,6 +96,7 @@ class SurfaceMeasure(Measure):
     ----------
     fwhm
         Smooth the values within the cortex, by this full width at half maximum in mm.
+        Several widths are searched, under one correction.
 
     Notes
     -----
@@ -104,11 +105,11 @@ class SurfaceMeasure(Measure):
     fields and attributes tell its results apart; global variables and files do not.
     """
 
-    fwhm: float | None = field(default=None, kw_only=True)
+    fwhm: Widths = field(default=None, kw_only=True)
     version: ClassVar[str | int | None] = None
 
     def __post_init__(self) -> None:
-        self._check_length("fwhm")
+        self._check_widths()
 
     def evaluate(self, scan: ScanPart) -> ArrayLike:
         """(n,) values at ``scan.points``; or (n, components)."""
@@ -137,7 +138,7 @@ class SurfaceMeasure(Measure):
             return None
 
     def _smoothing(self, series: float) -> float:
-        return float(np.hypot(self.fwhm or 0, series))
+        return float(np.hypot(np.min(self.fwhm or 0), series))
 
     @property
     def _uses_template(self) -> bool:

@@ -16,6 +16,8 @@ from morpho.measures.base import BUILT_IN, Measure
 # "rate:thickness" is the rate of change of thickness.
 _PREFIXES: dict[str, tuple[str, dict[str, Any]]] = {
     "asymmetry": ("Asymmetry", {}),
+    "mean": ("Mean", {}),
+    "adjusted": ("Adjusted", {}),
     "rate": ("Change", {"kind": "rate"}),
     "percent-change": ("Change", {"kind": "percent"}),
     "log-change": ("Change", {"kind": "log"}),
@@ -68,7 +70,9 @@ def as_measure(
         kind, settings = _built_in()["Maps"], {"maps": measure}
     elif measure in known:
         kind, settings = known[measure]
-    elif prefix in _PREFIXES and rest:
+    elif (
+        prefix in _PREFIXES and rest and not (prefix in ("mean", "adjusted") and measure in columns)
+    ):
         name, settings = _PREFIXES[prefix]
         kind = _built_in()[name]
         own: dict[str, Any] = {

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -42,7 +42,7 @@ class Thickness(SurfaceMeasure):
     space
         "native", the scan's own, or "common", after its affine.
     fwhm
-        Smooth the thickness map itself, in mm. This does not shrink it.
+        Smooth the thickness map itself, in mm. This does not shrink it. Several are searched.
     """
 
     method: str = "wfs"
@@ -64,6 +64,14 @@ class Thickness(SurfaceMeasure):
     @property
     def _methods(self) -> str:
         return f"Thickness was {_METHODS[self.method]}, in {SPACES[self.space]}{self._smoothed}."
+
+    @property
+    def _caveat(self) -> str:
+        return "Deeper folds lower the series' thickness too." if self.method == "wfs" else ""
+
+    @property
+    def _overall(self) -> Thickness:
+        return replace(self, fwhm=None)
 
     @property
     def _uses_template(self) -> bool:

@@ -13,7 +13,7 @@ from morpho.atlas import Atlas
 from morpho.cohort_data.queries import LEVEL
 from morpho.common_space.regions import can_name, region_names
 from morpho.common_space.support import Support
-from morpho.errors import InputError, unknown
+from morpho.errors import InputError, option, unknown
 from morpho.result_data.peaks import SPACING, peak_points, point_table
 from morpho.result_data.stored import ResultData
 from morpho.schema.connection import Archive
@@ -67,6 +67,27 @@ class MapData(ResultData):
     def p_corrected(self) -> Floats:
         name = f"p_corrected/{self.index}"
         return self.archive.read(self.id, [name])[name]
+
+    @cached_property
+    def searched(self) -> list[Field]:
+        """Every field that the correction covered: each scale, at every width."""
+        keys = self.record.searched or self.record.statistics
+        return [Field.from_arrays(self.archive.read(key)) for key in keys]
+
+    @cached_property
+    def critical_heights(self) -> list[float]:
+        from morpho.stats.search import critical_heights
+
+        return critical_heights(self.searched, len(self.record.widths) or 1)
+
+    @cached_property
+    def fwhm(self) -> Floats:
+        """The width that each point prefers, in a search over widths."""
+        if not self.record.widths:
+            raise InputError(
+                f"This result searched no widths. Give several, as {option('fwhm', (10, 20, 40))}."
+            )
+        return self.archive.read(self.record.statistics[self.index], ["fwhm"])["fwhm"]
 
     @property
     def means(self) -> Floats:
@@ -137,6 +158,8 @@ class MapData(ResultData):
 
     def points_table(self, points: Ints, atlas: Atlas | None) -> pd.DataFrame:
         table = point_table(self.support, self.field, self.p_corrected, self.scale, points)
+        if self.record.widths:
+            table["fwhm"] = self.fwhm[points]
         if atlas is not None:
             table["region"] = region_names(self.support, atlas, self.frame)[1][points]
         return table

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from morpho.cohort_data.queries import LEVEL
-from morpho.errors import listing
+from morpho.errors import joined, listing
+from morpho.result_data import precision
 from morpho.result_data.composite import AnyResult, ComparisonData, CorrelationData
 from morpho.result_data.maps import MapData
 from morpho.schema.ledger import label
@@ -38,7 +39,8 @@ def title(result: MapData) -> str:
     """What was tested."""
     if result.of_two_measures:
         return f"The correlation of {members(result)}"
-    return capitalised(result.record.label)
+    adjusted = ", given each scan's mean" if result.record.spec.get("type") == "Adjusted" else ""
+    return capitalised(result.record.label) + adjusted
 
 
 def claims(result: MapData) -> list[str]:
@@ -62,12 +64,17 @@ def _peak(result: MapData, peak: Any) -> str:
         text += f", {result.record.effect_units} = {peak['effect']:.2f}"
     elif result.record.statistic != "F" and np.isfinite(peak["effect"]):
         text += f", effect {peak['effect']:.3g} {result.record.effect_units}".rstrip()
+    if precision.has_precision(result):
+        point = result.peak_points()[0]
+        low, high = (end[point] for end in precision.interval(result))
+        text += f" (95 % interval {low:.3g} to {high:.3g})"
     text += f", {p_name(result)} = {peak['p_corrected']:.2g}"
     if peak["part"] == "scan":
         return text
     side = "" if peak["part"] in ("volume", "whole") else f"{peak['part']} "
+    width = f", and prefers {peak['fwhm']:g} mm of smoothing" if result.record.widths else ""
     place = ", ".join(str(round(peak[axis])) for axis in "xyz")
-    return f"{text}, at {side}({place}) in {result.record.space} space"
+    return f"{text}, at {side}({place}) in {result.record.space} space{width}"
 
 
 def finding(result: MapData) -> str:
@@ -108,9 +115,34 @@ def of_scales(result: MapData) -> list[str]:
         f"Scales with {_level(result)}" if not result.correction.corrects else "Significant scales"
     )
     text += f" {heading}: {', '.join(found)}." if found else " No scale is significant."
-    if 1 in result.scales:
+    if 1 in result.scales and np.isnan(trajectory["max_t"].astype(float).iloc[-1]):
         text += " At scale 1 all scans coincide, so the statistic is undefined."
     return [text]
+
+
+def of_power(result: MapData) -> list[str]:
+    """What a result that found nothing could have found."""
+    if not precision.has_precision(result) or np.any(result.trajectory["p"].astype(float) <= LEVEL):
+        return []
+    by_width, units = precision.detectable(result), result.record.effect_units
+    smallest = np.nanmedian(np.fmin.reduce(by_width))
+    if not np.isfinite(smallest):
+        return []
+    size = (
+        f"{units} = {smallest:.2g}"
+        if units in ("r", "difference in r")
+        else f"{smallest:.2g} {units}"
+    )
+    text = f"The smallest effect that it would detect with 80 % power is {size.strip()}"
+    if result.support.kind == "scalar":
+        return [f"{text}."]
+    text += " at the median point"
+    if result.correction.clusters or result.correction.name == "tfce":
+        text += ", if it is broad enough to form a significant cluster"
+    if widths := result.record.widths:
+        each = [f"{np.nanmedian(m):.2g} at {w:g} mm" for m, w in zip(by_width, widths, strict=True)]
+        text += f" (after smoothing: {joined(each)})"
+    return [f"{text}."]
 
 
 def of_map(result: MapData) -> list[str]:
@@ -118,6 +150,7 @@ def of_map(result: MapData) -> list[str]:
     return [
         result.record.direction,
         f"{title(result)}: {finding(result)}",
+        *of_power(result),
         *of_scales(result),
         result.record.method,
         *notes,

@@ -105,12 +105,19 @@ def values_at(
     firsts = [group[0] for group in groups] if groups else list(range(len(table)))
     sizes = result.domain.sizes[points] if len(points) > 1 else np.ones(1)
 
+    level = result.index
+    if widths := list(result.record.widths):  # the width that the place's strongest point prefers
+        strongest = points[np.argmax(np.nan_to_num(np.abs(result.field.stat[points])))]
+        level = level * len(widths) + int(
+            np.argmin(np.abs(np.array(widths) - result.fwhm[strongest]))
+        )
+
     def value(i: int) -> Floats:
-        maps = reader.support.spread(reader.read(sample.rows[i], result.index))
+        maps = reader.support.spread(reader.read(sample.rows[i], level))
         return _mean(result.support.take(maps)[:, points], sizes)
 
     values = np.array(list(thread_map(value, firsts)))
-    if is_custom(result.record.spec) and len(sample.rows) == result.record.n_scans:
+    if is_custom(result.record.spec) and not widths and len(sample.rows) == result.record.n_scans:
         _require_as_tested(result, values, points, sizes)
     names = (
         ["value"] if values.shape[1] == 1 else [f"value_{k + 1}" for k in range(values.shape[1])]

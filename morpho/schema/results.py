@@ -70,6 +70,8 @@ class MapRecord(ResultRecord, frozen=True, kw_only=True, tag="map"):
     masks: Sequence[str] = ()
     claims: Sequence[str] = ()  # what a positive value means, and then a negative one
     adjusted_for: Sequence[str] = ()  # the columns that were removed from a correlation
+    widths: Sequence[float] = ()  # of smoothing, if several were searched
+    searched: Sequence[str] = ()  # then a key for each scale and width, which `statistics` merge
 
 
 class ComparisonRecord(ResultRecord, frozen=True, kw_only=True, tag="comparison"):

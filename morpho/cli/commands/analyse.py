@@ -7,7 +7,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Annotated, Literal
+from dataclasses import replace
+from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
@@ -52,12 +53,13 @@ def compare(
     vbm: str = "density",
     model: Literal["distance", "product", "fraction"] | None = None,
     scales: Several = None,
-    fwhm: float | None = None,
+    preserve: Literal["volume", "thickness"] | None = None,
+    fwhm: str | None = None,
     voxel_size: float | None = None,
     threshold: float | None = None,
     affine: str | None = None,
     thickness: str = "thickness",
-    thickness_fwhm: float | None = None,
+    thickness_fwhm: str | None = None,
     no_correlations: Flag = False,
     filing: Filing = Filing(),
     inference: Inference = Inference(),
@@ -78,8 +80,11 @@ def compare(
         Of density; distance by default.
     scales
         Registration scales, from 0 (affine) to 1 (full). By default 0, 0.1, ..., 1.
+    preserve
+        With --model fraction: what registration keeps of each scan's tissue.
     fwhm
-        Smoothing of the VBM side in mm. By default 10 for density, and none for imported volumes.
+        Smoothing of the VBM side in mm; several widths are searched. By default 10 for density,
+        and none for imported volumes.
     voxel_size
         Of density, in mm; 2 by default.
     threshold
@@ -90,14 +95,16 @@ def compare(
     thickness
         thickness, paired-thickness, closest-thickness, or the name of imported maps.
     thickness_fwhm
-        Smooth the thickness maps by this width in mm.
+        Smooth the thickness maps by this width in mm, or search several.
     no_correlations
         Do not correlate density with thickness.
     """
     atlas = labels.load()
     with computing.open(store) as cohort:
         study = filing.study(cohort, formula, contrast, **inference.settings(), **series.settings())
-        volumes = Measuring(fwhm, model, scales, voxel_size, threshold=threshold, affine=affine)
+        volumes = Measuring(
+            fwhm, model, scales, voxel_size, threshold=threshold, affine=affine, preserve=preserve
+        )
         sides = volumes.of(vbm, cohort), Measuring(thickness_fwhm).of(thickness, cohort)
         with _filed(study, filing, atlas):
             present(study.compare_vbm_thickness(*sides)._data, atlas)
@@ -108,10 +115,19 @@ def compare(
 def _correlation(
     study: morpho.Study, vbm: morpho.Measure, thickness: morpho.Measure
 ) -> morpho.Result | morpho.Correlation:
+    vbm, thickness = _at_one_width(vbm), _at_one_width(thickness)
     if not isinstance(vbm, morpho.Density):
         return study.correlate(thickness, vbm)
     models = list(dict.fromkeys(["distance", "fraction", vbm.model]))
-    return study.correlate_density_thickness(models, fwhm=vbm.fwhm, thickness=thickness)
+    width = vbm._smoothing(0.0) or None
+    return study.correlate_density_thickness(models, fwhm=width, thickness=thickness)
+
+
+def _at_one_width(measure: Any) -> Any:
+    """A correlation of two measures searches no widths, so it takes the narrowest."""
+    if measure._inner:
+        return replace(measure, measure=_at_one_width(measure.measure))
+    return replace(measure, fwhm=measure._widths[0]) if measure._widths else measure
 
 
 def test(
@@ -122,6 +138,7 @@ def test(
     formula: Formula,
     contrast: Contrast,
     joint_with: Several = None,
+    variance_floor: float = 0.0,
     filing: Filing = Filing(),
     measuring: Measuring = Measuring(),
     inference: Inference = Inference(),
@@ -135,6 +152,8 @@ def test(
     ----------
     joint_with
         Further measures, to test together with the first by Hotelling's T².
+    variance_floor
+        The share of the map's median variance that is added to each point's, such as 0.25.
     """
     atlas = labels.load()
     with computing.open(store) as cohort:
@@ -142,9 +161,8 @@ def test(
         first = measuring.of(measure, cohort)
         others = [Measuring().of(name, cohort) for name in joint_with or ()]
         with _filed(study, filing, atlas):
-            present(
-                (study.test_joint(first, *others) if others else study.test(first))._data, atlas
-            )
+            tested = morpho.Joint(first, *others) if others else first
+            present(study.test(tested, variance_floor=variance_floor)._data, atlas)
 
 
 def correlate(
