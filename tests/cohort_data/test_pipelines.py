@@ -9,7 +9,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import morpho
+from morpho.io.pipelines.discovery import discover
+from morpho.io.pipelines.loading import load_scan
 from morpho.mesh.icosphere import icosphere
+from morpho.mesh.resample import interpolation_matrix
 from tests.cohort_data.support import cells, silence, state_of, table
 from tests.io import folders
 from tests.io.test_map_formats import write_itk
@@ -174,7 +177,7 @@ def test_hcp_goes_with_fmripreps_msmsulc_and_not_its_other_fs_lr(cohort, tmp_pat
 
 
 def measured_in_each_layout(each, root, monkeypatch):
-    """By layout, one left hemisphere's thickness and middle surface at the vertices of level 4."""
+    """By layout, one left hemisphere's middle surface, thickness and paired thickness."""
     level = round(np.log(len(each.faces) / 20) / np.log(4))
     monkeypatch.setattr(folders, "anatomy", lambda *_: each)
     monkeypatch.setattr(folders, "SIDES", {"left": ("lh", "L")})
@@ -188,8 +191,9 @@ def measured_in_each_layout(each, root, monkeypatch):
         cohort = morpho.Cohort.open(root / f"{layout}.morpho", create=True)
         cohort.add(root / layout, sphere=sphere)
         series = cohort["sub-1"].scans[0].wfs("left", "middle", 0)
-        thickness = morpho.Study(cohort, "a", sphere=4).values("thickness")[1]["left"][0]
-        found[layout] = thickness, series.evaluate(icosphere(4)[0])
+        study = morpho.Study(cohort, "a", sphere=4)
+        maps = (study.values(name)[1]["left"][0] for name in ("thickness", "paired-thickness"))
+        found[layout] = series.evaluate(icosphere(4)[0]), *maps
     return found
 
 
@@ -203,6 +207,26 @@ def test_one_anatomy_is_the_same_in_every_layout(tmp_path, monkeypatch):
     middle = points * radii + [-36, -15, 15]
     anatomy = folders.Anatomy(middle - half, middle + half, faces, 100 * points, cortex)
     found = measured_in_each_layout(anatomy, tmp_path, monkeypatch)
-    for thickness, place in found.values():
-        assert_allclose(thickness, found["freesurfer"][0], atol=0.02)
+    for place, thickness, _ in found.values():
+        assert_allclose(thickness, found["freesurfer"][1], atol=0.02)
         assert_allclose(place, middle, atol=0.1)
+
+
+@pytest.mark.slow
+def test_one_real_anatomy_is_the_same_in_every_layout(real_data, tmp_path, monkeypatch):
+    real = load_scan(discover(real_data / "aomic/freesurfer").scans[0]).parts["left"]
+    points, faces = icosphere(5)
+    matrix = interpolation_matrix(real.sphere, real.faces, points)
+    cortex = matrix @ real.cortex.astype(float) > 0.5
+    anatomy = folders.Anatomy(matrix @ real.white, matrix @ real.pial, faces, 100 * points, cortex)
+    found = measured_in_each_layout(anatomy, tmp_path, monkeypatch)
+    for layout, maps in found.items():
+        errors = [each - usual for each, usual in zip(maps, found["freesurfer"], strict=True)]
+        place, thickness, paired = (np.nanmax(np.abs(each)) for each in errors)
+        print(
+            f"{layout}: {place:.4f} {thickness:.4f} {paired:.4f} mean {np.nanmean(errors[1]):.3f}"
+        )
+        assert place < 0.1
+        assert paired < 0.02
+        # A central surface does not say which way its vertices lean from white to pial.
+        assert thickness < 0.02 or layout == "cat12"

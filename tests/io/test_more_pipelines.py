@@ -223,3 +223,13 @@ def test_a_real_wall_is_found_where_the_surfaces_do_not_touch(real_data):
         for cortex in (by_place, cortex_on_fsaverage(white, pial, each.faces, each.sphere, part)):
             assert cortex[~each.cortex].mean() < 0.04
             assert cortex[each.cortex].mean() > 0.97
+
+
+def test_cat12s_own_white_and_pial_are_preferred_and_count_as_another_version(tmp_path):
+    truth = folders.cat12(tmp_path, ["ann"], level=1)["ann", ""]["right"]
+    for kind in ("white", "pial"):
+        folders.write_gifti(tmp_path / f"surf/rh.{kind}.ann.gii", getattr(truth, kind), truth.faces)
+    assert_allclose(
+        load_scan(discover(tmp_path).scans[0]).parts["right"].pial, truth.pial, atol=1e-4
+    )
+    assert run_of(tmp_path).version == "CAT 12.8.2 r2170 with white and pial surfaces"

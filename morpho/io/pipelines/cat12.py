@@ -182,16 +182,15 @@ def _with_surfaces(scan: ScanFiles, image: _Image) -> ScanFiles:
         own = {kind[3:]: path for kind, path in image.files.items() if kind.startswith(f"{side}.")}
         if not own:
             continue
-        # White and pial are optional, and made in several ways. CAT12 reports the thickness.
-        if {"central", "thickness"} <= own.keys():
-            roles = {"central": "central", "thickness": "thickness"}
-        elif {"white", "pial"} <= own.keys():
-            roles = {"white": "white", "pial": "pial"}
+        if {"white", "pial"} <= own.keys():  # they are optional
+            roles = ("white", "pial")
+        elif {"central", "thickness"} <= own.keys():
+            roles = ("central", "thickness")
         else:
             name = "thickness.{}" if "central" in own else "central.{}.gii"
             absent.append(f"{side}.{name.format(image.name)}")
             continue
-        files |= {f"{part}/{role}": own[kind] for role, kind in roles.items()}
+        files |= {f"{part}/{role}": own[role] for role in roles}
         if "sphere.reg" in own:
             files[f"{part}/sphere"] = own["sphere.reg"]
         else:
@@ -227,6 +226,8 @@ def _read_run(scan: ScanFiles) -> Run:
 
     version, revision = (stated("software", f"{name}_cat") for name in ("version", "revision"))
     version = " ".join(filter(None, ["CAT", version, revision and f"r{revision}"]))
+    if any(role.endswith("/white") for role in scan.files):  # they give another thickness
+        version += " with white and pial surfaces"
     icv = stated_number(stated("subjectmeasures", "vol_TIV"), 1000)  # from ml
     return Run(version, icv, stated_number(stated("subjectmeasures", "EC_abs")))
 
