@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from morpho.cohort_data.freezes import stored_freezes
 from morpho.cohort_data.updates import visit_values
 from morpho.schema.connection import Archive, uncollected
 from morpho.schema.ledger import Change, Ledger
@@ -19,7 +20,7 @@ def history(archive: Archive, subject: str | None) -> pd.DataFrame:
     archive.refresh()
     entries = [
         entry
-        for entry in archive.store.entries()
+        for entry in archive.shown(archive.store.entries())
         if entry.kind in Ledger.RECORD_KINDS and (subject is None or entry.owner in (subject, ""))
     ]
     before, records = Ledger(), []
@@ -30,6 +31,11 @@ def history(archive: Archive, subject: str | None) -> pd.DataFrame:
                 who = {"time": entry.time, "subject": change.subject, "visit": change.visit or ""}
                 records += [who | each for each in _changes(entry.kind, change, before)]
                 before.replay([entry])
+    for name, each in stored_freezes(archive).items() if subject is None else ():
+        if archive.freeze is None or each.sequence <= archive.freeze.sequence:
+            who = {"time": each.time, "subject": "", "visit": ""}
+            place = sum(record["time"] <= each.time for record in records)
+            records.insert(place, who | {"action": "freeze", "new": name, "reason": each.note})
     frame = pd.DataFrame(records, columns=_COLUMNS, dtype=object)
     frame["time"] = pd.to_datetime(frame["time"], utc=True, format="ISO8601")
     return frame.where(frame.notna(), None)
@@ -39,7 +45,7 @@ def _changes(kind: str, change: Change, before: Ledger) -> Iterator[dict[str, An
     subject, _ = level = change.subject, change.visit
     if kind != "event":
         verb = "replace" if change.replaces else "add"
-        yield {"action": f"{verb} {kind}", "column": change.name}
+        yield {"action": f"{verb} {kind}", "column": change.name, "reason": change.reason}
     elif change.action in ("covariates", "measured"):
         old = before.values(before.rows[level]) if level in before.rows else {}
         old |= before.covariates.get(level, {})

@@ -21,6 +21,7 @@ _RECOMPUTABLE = ("cache",)
 
 
 def verify(archive: Archive) -> pd.DataFrame:
+    archive = archive.today
     with store_errors():
         damages = archive.store.verify()
     archive.refresh()
@@ -62,6 +63,11 @@ def collect(archive: Archive) -> dict[str, int]:
 
 
 def pack(archive: Archive, file: str | os.PathLike[str]) -> Path:
+    if archive.freeze is not None:
+        raise InputError(
+            f"A pack holds the whole store, and not only {archive.freeze.name!r}. Pack today's "
+            "cohort; its freezes go with it."
+        )
     target = as_path(file, "The packed file").absolute()
     if target.is_file() and target.stat().st_size:
         try:
@@ -70,3 +76,10 @@ def pack(archive: Archive, file: str | os.PathLike[str]) -> Path:
             raise InputError(f"{target} exists, and is no packed store. Name a new file.") from None
     with store_errors():
         return archive.store.pack(target, _RECOMPUTABLE)
+
+
+def unpack(archive: Archive, folder: str | os.PathLike[str]) -> Archive:
+    target = as_path(folder, "The new store").absolute()
+    with store_errors():
+        archive.store.unpack(target, _RECOMPUTABLE)
+    return Archive(target)

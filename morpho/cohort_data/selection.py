@@ -91,6 +91,8 @@ class _Interpreter:
         raise SyntaxError(f"{ast.unparse(node)} is not allowed")
 
     def _column(self, name: str) -> pd.Series:
+        if name == "years" and name not in self._table and self._table["subject"].is_unique:
+            return pd.Series(0.0, self._table.index, "Float64")  # a first wave is all baseline
         if name not in self._table:
             message = unknown("column", name, self._table.columns)
             raise InputError(f"{message} Put a level in quotes, and an odd name in backticks.")

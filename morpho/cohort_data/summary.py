@@ -14,32 +14,40 @@ _COUNTS = ["visit", "subjects", "scans", "missing", "missing_subjects"]
 
 
 def visit_summary(ledger: Ledger, conditions: Sequence[str], by: str | None) -> pd.DataFrame:
-    """A subject counts in the group of their first scan that names one."""
+    """A scan counts in its own group. A missed visit, or a scan that names no group, counts in
+    the subject's last one before it, or else in their first."""
     everything, table = full_table(ledger)[1], included(ledger, conditions)[1]
     if by is not None and by not in table:
         raise InputError(unknown("column", by, table.columns))
     by = None if by == "visit" else by or ("group" if "group" in table else None)
-    groups = pd.Series("all", table.index, dtype=object)
-    if by:
-        first = table[by].groupby(table["subject"], sort=False).transform("first")
-        groups = first.astype(object).where(first.notna(), "(missing)")
-    visits = _comparable_visits(everything, table)
-    order = sorted(visits.unique(), key=natural)
-    if has_years(table):
-        order.sort(key=table["years"].groupby(visits).median().fillna(float("inf")).__getitem__)
+    visits = comparable_visits(everything, table)
+    order = visit_order(table, visits)
+    own = table[by].astype(object) if by else pd.Series("all", table.index, dtype=object)
+    grid = pd.MultiIndex.from_product([table["subject"].unique(), order], names=["who", "when"])
+    own = own.set_axis(pd.MultiIndex.from_arrays([table["subject"], visits]))
+    codes, levels = pd.factorize(own, sort=True)
+    known = pd.Series(codes, own.index).where(codes >= 0).reindex(grid)
+    filled = known.groupby("who", sort=False).ffill().groupby("who", sort=False).bfill()
+    slots = grid.to_frame(index=False).assign(present=grid.isin(own.index))
     records = []
-    for group, members in table["subject"].groupby(groups):
-        everyone = members.unique()
-        attending = {visit: set(who) for visit, who in members.groupby(visits)}
-        for visit in order:
-            present = attending.get(visit, set())
-            absent = [subject for subject in everyone if subject not in present]
-            records.append((group, visit, len(everyone), len(present), len(absent), absent))
+    for code, members in slots.groupby(filled.fillna(-1).to_numpy(int)):
+        group = "(missing)" if code < 0 else levels[code]
+        for visit, due in members.groupby(pd.Categorical(members["when"], order), observed=True):
+            absent = list(due["who"][~due["present"]])
+            records.append((group, visit, len(due), len(due) - len(absent), len(absent), absent))
     name = f"{by}_covariate" if by in _COUNTS else by or "group"
     return pd.DataFrame(records, columns=[name, *_COUNTS])
 
 
-def _comparable_visits(everything: pd.DataFrame, table: pd.DataFrame) -> pd.Series:
+def visit_order(table: pd.DataFrame, visits: pd.Series) -> list[str]:
+    """By time where that is known, and else by name."""
+    order = sorted(visits.unique(), key=natural)
+    if has_years(table):
+        order.sort(key=table["years"].groupby(visits).median().fillna(float("inf")).__getitem__)
+    return order
+
+
+def comparable_visits(everything: pd.DataFrame, table: pd.DataFrame) -> pd.Series:
     """Visits that are named after their scan or their date are numbered in order."""
     scans = everything[["subject", "visit"]]
     by_subject, count = scans.groupby("subject", sort=False), scans["visit"].nunique()

@@ -28,9 +28,9 @@ class View:
         """A row per scan that is not excluded: subject, visit and covariates. It is a copy."""
         return included(self._archive.ledger(), self._conditions)[1].copy()
 
-    def _view(self, conditions: tuple[str, ...]) -> Self:
+    def _view(self, conditions: tuple[str, ...], archive: Archive | None = None) -> Self:
         view = copy.copy(self)
-        view._conditions = conditions
+        view._conditions, view._archive = conditions, archive or self._archive
         return view
 
     @contextmanager

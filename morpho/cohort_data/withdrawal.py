@@ -8,6 +8,7 @@ from morpho.io.tables.ids import id_key
 from morpho.schema import rosters
 from morpho.schema.connection import Archive, store_errors
 from morpho.schema.derived import TemplateRecord
+from morpho.schema.freezes import named_freezes
 from morpho.schema.keys import digest
 from morpho.schema.ledger import Ledger, event
 from morpho.schema.results import stored_results
@@ -15,11 +16,12 @@ from morpho.schema.results import stored_results
 _SUMMARIES = ("template", "statistic", "support", "result")
 
 
-def withdraw(archive: Archive, subject: str, reason: str) -> None:
+def withdraw(archive: Archive, subject: str, reason: str) -> list[str]:
     """One commit removes the subject's records, blanks them in results' tables and notes it.
 
-    Results and templates of groups stay; the results are marked.
+    Results and templates of groups stay; the results are marked. Returns the freezes it changed.
     """
+    archive = archive.today
     archive.require_writable()
     subject = find_anyone(archive.ledger(), subject)
     while True:
@@ -31,15 +33,24 @@ def withdraw(archive: Archive, subject: str, reason: str) -> None:
         keys, items = rosters.erased(archive, subject)
         keys += _waiting_events(archive, ledger, {id_key(subject), *aliases})
         keys += _of_one_person(archive, subject)
+        reached = _freezes_holding(archive, subject, set(keys))
         if subject not in ledger.withdrawn:
             hidden = sorted(map(digest, aliases))
-            items.append(event("withdraw", subject, reason=reason, aliases=hidden))
+            items.append(event("withdraw", subject, reason=reason, aliases=hidden, freezes=reached))
         with store_errors():
             try:
                 archive.store.purge(keys, owner=subject, put=items, if_generation=generation)
             except morpho_store.Conflict:
                 continue
-            return
+            return reached
+
+
+def _freezes_holding(archive: Archive, subject: str, keys: set[str]) -> list[str]:
+    """Those with a scan or a map that is about to go."""
+    data = [*archive.entries("scan"), *archive.entries("map")]
+    doomed = [entry for entry in data if entry.owner == subject or entry.key in keys]
+    freezes = named_freezes(archive.entries("freeze"))
+    return [name for name, freeze in freezes.items() if any(map(freeze.holds, doomed))]
 
 
 def _waiting_events(archive: Archive, ledger: Ledger, id_keys: set[str]) -> list[str]:

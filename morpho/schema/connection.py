@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import gc
 import os
 from collections import defaultdict
@@ -13,15 +14,16 @@ from threading import RLock
 from typing import Any
 
 import morpho_store
-from morpho.errors import StoreError
+from morpho.errors import InputError, StoreError, command
 from morpho.runtime.paths import as_path
+from morpho.schema.freezes import Freeze, find_freeze
 from morpho.schema.ledger import Ledger
 from morpho_store import Entry, Item, Staged, Store
 
 # The newest version of each record kind that this morpho reads. See docs/store-format.md.
 KINDS = dict.fromkeys(
     (
-        *("scan", "map", "space", "event", "study"),
+        *("scan", "map", "space", "event", "study", "freeze", "plan"),
         *("template", "degree", "support", "roster", "statistic", "result", "cache"),
     ),
     1,
@@ -50,23 +52,62 @@ def uncollected() -> Iterator[None]:
 
 
 class Archive:
-    """One store, shared by a cohort, its views, its studies and their results."""
+    """One store, shared by a cohort, its views, its studies and their results.
+
+    One that `at` gives shows the cohort of a freeze, with its own studies and results.
+    """
 
     def __init__(self, path: str | os.PathLike[str], create: bool = False) -> None:
         self.path = as_path(path, "The store").absolute()
         with store_errors(), uncollected():
             self.store = Store.open(self.path, create=create, versions=KINDS)
+        self.today = self
+        self.freeze: Freeze | None = None
+        self._frozen: dict[str, Archive] = {}
+        self._lock = RLock()
+        self._forget()
+
+    def _forget(self) -> None:
         self._ledger = Ledger()
         self._replayed: int | None = None  # the generation that the ledger shows,
         self._seen = -1  # and its last entry
         self._listed: tuple[int, dict[str, list[Entry]]] = -1, {}
-        self._lock = RLock()
+
+    def at(self, name: str | None) -> Archive:
+        """The same store at a freeze or an ISO time; with None, as it is today."""
+        if name is None:
+            return self.today
+        with self._lock:
+            if name not in self._frozen:
+                self.refresh()
+                frozen = copy.copy(self.today)
+                frozen.freeze = find_freeze(self.store.entries(), name)
+                frozen._forget()
+                self._frozen[name] = frozen
+            return self._frozen[name]
+
+    @property
+    def frozen_as(self) -> str | None:
+        return self.freeze.name if self.freeze else None
+
+    def __copy__(self) -> Archive:
+        other = object.__new__(Archive)
+        vars(other).update(vars(self))
+        return other
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _reopen, (self.path,)
+        return _reopen, (self.path, self.frozen_as)
 
     def __contains__(self, key: str) -> bool:
         return key in self.store
+
+    def holds(self, key: str) -> bool:
+        """Whether an item is stored, and belongs to the freeze if there is one."""
+        return key in self and (self.freeze is None or self.freeze.holds(self.entry(key)))
+
+    def shown(self, entries: list[Entry]) -> list[Entry]:
+        """Those of the catalog's entries that belong to the freeze, if there is one."""
+        return self.freeze.among(entries) if self.freeze else entries
 
     @property
     def generation(self) -> int | None:
@@ -91,7 +132,8 @@ class Archive:
                     told, self._ledger, seen = self._ledger.told, Ledger(), -1
                     self._ledger.told, news = told, self.store.entries()
                 with uncollected():
-                    self._ledger.replay([e for e in news if e.kind in Ledger.RECORD_KINDS])
+                    changes = [entry for entry in news if entry.kind in Ledger.RECORD_KINDS]
+                    self._ledger.replay(self.shown(changes))
                 self._seen, self._replayed = news[-1].sequence if news else seen, generation
             return self._ledger
 
@@ -100,7 +142,7 @@ class Archive:
         with self._lock, store_errors():
             if self._listed[0] != (generation := self.store.generation):
                 by_kind = defaultdict(list)
-                for entry in self.store.entries():
+                for entry in self.shown(self.store.entries()):
                     by_kind[entry.kind].append(entry)
                 self._listed = generation, by_kind
             return list(self._listed[1].get(kind, ()))
@@ -116,6 +158,8 @@ class Archive:
     def write(self, items: Sequence[Item]) -> Staged:
         """Write records without committing them; any process may."""
         self.require_writable()
+        if any(item.kind in Ledger.RECORD_KINDS for item in items):
+            self.require_today()
         with store_errors():
             return self.store.write(items)
 
@@ -148,7 +192,15 @@ class Archive:
         if self.store.read_only:
             raise StoreError(
                 f"{self.path} is read-only, and this would add to it. Stored results can be "
-                "read; for new work, use a writable copy of the store's folder."
+                "read; for new work, use a writable copy of the store's folder, or make one with "
+                f"{command('unpack', 'folder')}."
+            )
+
+    def require_today(self) -> None:
+        if self.freeze is not None:
+            raise InputError(
+                f"This is the cohort at {self.freeze.name!r}, which never changes. Change today's "
+                "cohort; a new freeze of this one can then take new columns from it."
             )
 
 
@@ -157,8 +209,8 @@ def _opened(path: Path) -> Archive:
     return Archive(path)
 
 
-def _reopen(path: Path) -> Archive:
+def _reopen(path: Path, freeze: str | None = None) -> Archive:
     """The same store in a worker process, which keeps it open between tasks."""
     archive = _opened(path)
     archive.refresh()
-    return archive
+    return archive.at(freeze)

@@ -1,7 +1,8 @@
-"""A store as one HDF5 file, to share or archive."""
+"""A store as one HDF5 file, to share or archive, and a folder made from one."""
 
 import io
 import os
+import shutil
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -10,10 +11,10 @@ from typing import Any
 
 import h5py
 
-from morpho_store import disk, hdf
-from morpho_store.catalog import Catalog, Page, fill_catalog
+from morpho_store import commits, disk, hdf, journal
+from morpho_store.catalog import Catalog, Page, fill_catalog, successor
 from morpho_store.items import Entry, Row
-from morpho_store.records import batches, fill_record
+from morpho_store.records import batches, fill_record, write_rows
 
 
 class _Output(io.FileIO):
@@ -106,3 +107,23 @@ def _fill(file: h5py.File, catalog: Catalog, entries: list[Entry], rows: Iterato
     by_key = {entry.key: entry for entry in packed}
     newest = Page(disk.CATALOG, packed)
     fill_catalog(file, Catalog(catalog.generation, catalog.next_sequence, (), newest, by_key))
+
+
+def unpack(
+    target: Path, catalog: Catalog, entries: list[Entry], fetch: Callable[[Entry], Row]
+) -> None:
+    """Write `entries` as a store in `target`, which appears complete or not at all."""
+    temporary = target.with_name(f".{disk.unique()}.tmp")
+    try:
+        disk.make_folder(temporary)
+        places = write_rows(temporary, map(fetch, entries)).places
+        copies = [e._replace(file=f, row=r) for e, (_, f, r) in zip(entries, places, strict=True)]
+        start = Catalog(catalog.generation, catalog.next_sequence)
+        copied = successor(temporary, start, copies, [], [])
+        commits.install(temporary, copied, journal.snapshot_of(copied))
+        if target.exists():
+            target.rmdir()
+        os.replace(temporary, target)
+        disk.sync_folder(target.parent)
+    finally:
+        shutil.rmtree(temporary, ignore_errors=True)

@@ -226,6 +226,18 @@ class Store:
         packing.pack(target, catalog, entries, lambda entry: self._fetch(entry, Record.row))
         return target
 
+    def unpack(self, path: StrPath, skip_kinds: Iterable[str] = ()) -> Path:
+        """Write the committed items, each verified, to a new folder. Sequences and times stay."""
+        target = Path(path).expanduser().resolve()
+        with disk.reporting(f"write {target}"):
+            taken = target.exists() and (not target.is_dir() or any(target.iterdir()))
+            if taken or target.is_relative_to(self.path):
+                raise StoreError(f"Cannot unpack to {target}. Name a new folder outside the store.")
+            skipped, catalog = set(_texts(skip_kinds)), self._reload()
+            entries = [entry for entry in catalog if entry.kind not in skipped]
+            packing.unpack(target, catalog, entries, lambda entry: self._fetch(entry, Record.row))
+        return target
+
     def _reload(self) -> Catalog:
         with self._loading:
             if not self._packed:
