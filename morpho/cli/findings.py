@@ -62,7 +62,11 @@ def _map(result: MapData, atlas: morpho.Atlas | None, told: Sequence[str] = ()) 
     say(result.record.direction)
     finding = sentences.finding(result)
     say(finding if result.support.kind == "scalar" else sentences.capitalised(finding))
-    for sentence in [*sentences.of_power(result), result.record.method]:
+    for sentence in [
+        *sentences.of_sizes(result),
+        *sentences.of_power(result),
+        result.record.method,
+    ]:
         say(sentence)
     for warning in result.record.warnings:
         if warning not in told:

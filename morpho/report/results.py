@@ -100,7 +100,8 @@ def _result(made: Section, result: MapData, atlas: Atlas | None) -> None:
         size = f"size ({clusters['unit'].iloc[0]})"
         front = {"cluster": ("cluster", "d"), "size": (size, ",.0f")}
         caption = f"Clusters at {level_text(result, LEVEL)}, each with its peak"
-        made.tables.append(table(caption, clusters, front | columns, _MOST_ROWS, where))
+        note = " ".join([where, *sentences.of_sizes(result)])
+        made.tables.append(table(caption, clusters, front | columns, _MOST_ROWS, note))
     if len(peaks):
         found = peaks["p_corrected"] <= LEVEL
         caption = (

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from morpho.cohort_data.queries import LEVEL
+from morpho.common_space.support import SPHERE_RADIUS
 from morpho.errors import joined, listing
 from morpho.result_data import precision
 from morpho.result_data.composite import AnyResult, ComparisonData, CorrelationData
@@ -104,6 +105,18 @@ def finding(result: MapData) -> str:
     return f"{' and '.join(signs)} at {level}{where}. The peak has {strongest}."
 
 
+def of_sizes(result: MapData) -> list[str]:
+    """Whose surface the clusters' areas are on, if there are any."""
+    space = result.support.space
+    if not space.spheres or not np.any(result.p_corrected <= LEVEL):
+        return []
+    anatomy = next(iter(space.spheres.values())).anatomy
+    if not anatomy:
+        return [f"Areas are on a sphere of radius {SPHERE_RADIUS:g} mm, not on a cortex."]
+    whose = "the template's middle surface" if len(anatomy) > 1 else "the template's surface"
+    return [f"Areas are on {whose}. Averaging flattens folds, so a scan's own are larger."]
+
+
 def of_scales(result: MapData) -> list[str]:
     if len(result.scales) < 2:
         return []
@@ -150,6 +163,7 @@ def of_map(result: MapData) -> list[str]:
     return [
         result.record.direction,
         f"{title(result)}: {finding(result)}",
+        *of_sizes(result),
         *of_power(result),
         *of_scales(result),
         result.record.method,

@@ -11,7 +11,7 @@ from morpho.mesh.amounts import spread_amounts
 from morpho.mesh.basics import unit, vertex_areas
 from morpho.mesh.icosphere import icosphere
 from morpho.mesh.resample import sphere_faces
-from tests.cohort_data.support import silence
+from tests.cohort_data.support import silence, table
 from tests.io import folders, samples
 
 pytestmark = pytest.mark.filterwarnings("ignore::morpho.errors.MorphoWarning")
@@ -133,3 +133,17 @@ def test_maps_on_a_civet_scans_own_mesh_land_where_its_surfaces_do(cohort, tmp_p
     for part, values in values_of(cohort, "z").items():
         z = cohort["1"].scans[0].wfs(part, "white", 0, 10).evaluate(icosphere()[0])[:, 2]
         assert np.nanmean(np.abs(values[0] - 100 - z)) < 0.2  # chords of a coarse mesh
+
+
+@pytest.mark.parametrize(
+    ("sphere", "whose"),
+    [
+        (POINTS, "a sphere of radius 100 mm"),
+        (morpho.Surface(POINTS * [9, 20, 9], FACES, POINTS), "the template's surface"),
+    ],
+)
+def test_cluster_sizes_say_whose_surface_they_are_on(cohort, sphere, whose):
+    cohort.add_maps("y", {i: {"left": noise(i) + 9 * (i % 2)} for i in range(6)}, {"left": sphere})
+    cohort.add_table(table("subject group", *((str(i), "ab"[i % 2]) for i in range(6))))
+    result = morpho.Study(cohort, "s", "group", "group", correction="fdr").test("y")
+    assert f"Areas are on {whose}" in result.summary()
