@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from morpho.common_space.template import entry_of
-from morpho.errors import InputError, option
+from morpho.errors import InputError, listing, option
 from morpho.harmonics.degree import select_degree
 from morpho.runtime.threads import thread_map
 from morpho.schema.connection import Archive
-from morpho.schema.derived import degree_item, read_degree
+from morpho.schema.derived import degree_item, read_degree, read_own_degrees
 from morpho.schema.keys import METHOD_VERSION, digest
 from morpho.schema.ledger import Row, label
 from morpho.schema.scans import StoredScan
@@ -31,9 +31,7 @@ def common_degree(
                 "less, or 'auto'."
             )
         return degree
-    key = digest(
-        "degree", METHOD_VERSION, sorted(entry_of(r).digest for r in rows), parts, bandwidth
-    )
+    key = _key(rows, parts, bandwidth)
     if key in archive:
         return read_degree(archive, key)
     chosen = [
@@ -45,6 +43,29 @@ def common_degree(
     if not archive.store.read_only:
         archive.put([degree_item(key, median, bandwidth, chosen)])
     return median
+
+
+def _key(rows: Sequence[Row], parts: Sequence[str], bandwidth: float) -> str:
+    digests = sorted(entry_of(row).digest for row in rows)
+    return digest("degree", METHOD_VERSION, digests, parts, bandwidth)
+
+
+def degree_caution(
+    archive: Archive, rows: Sequence[Row], parts: Sequence[str], bandwidth: float
+) -> str | None:
+    """Names the coarse scans that keep the automatic degree well below what the others choose."""
+    highest = min(entry_of(row).degree for row in rows)
+    if (key := _key(rows, parts, bandwidth)) not in archive:
+        return None
+    wanted = int(np.ceil(np.median(read_own_degrees(archive, key))))
+    if highest >= 0.9 * wanted:
+        return None
+    coarse = [label(*row.id) for row in rows if entry_of(row).degree < 0.9 * wanted]
+    return (
+        f"The degree is {highest} instead of {wanted}, because the mesh of {listing(coarse, 5)} is "
+        "too coarse for more. That smooths every scan's values. Exclude the coarse scans, or "
+        f"accept it with {option('degree', highest)}."
+    )
 
 
 def own_degrees(

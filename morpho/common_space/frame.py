@@ -14,7 +14,7 @@ import numpy as np
 from morpho.arrays import Bools, Floats
 from morpho.cohort_data.sample import Sample
 from morpho.cohort_data.spheres import FSAVERAGE5, sphere_mesh, spheres_by_part
-from morpho.common_space.degree import common_degree
+from morpho.common_space.degree import common_degree, degree_caution
 from morpho.common_space.support import Support
 from morpho.common_space.template import Template, entry_of, load_template, template_of
 from morpho.errors import (
@@ -82,7 +82,10 @@ class Frame:
             return cls(archive, sample.parts, bandwidth, 0, None, sphere)
         if caution := space_caution(sample.rows, space):
             warnings.warn(caution, MorphoWarning, stacklevel=2)
+        automatic = isinstance(degree, str)
         degree = common_degree(archive, sample.rows, sample.parts, bandwidth, degree)
+        if automatic and (caution := degree_caution(archive, sample.rows, sample.parts, bandwidth)):
+            warnings.warn(caution, MorphoWarning, stacklevel=2)
         template = template_of(archive, sample.rows, sample.parts, space)
         frame = cls(archive, sample.parts, bandwidth, degree, template.key, sphere)
         frame.__dict__["template"] = template  # a read-only store could not keep it

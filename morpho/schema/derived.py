@@ -41,6 +41,11 @@ def read_degree(archive: Archive, key: str) -> int:
     return int(archive.entry(key).meta["degree"])
 
 
+def read_own_degrees(archive: Archive, key: str) -> list[int]:
+    """Every surface's own degree, in rising order."""
+    return [degree for degree, count in archive.entry(key).meta["counts"] for _ in range(count)]
+
+
 def statistic_item(key: str, arrays: dict[str, Any]) -> Item:
     return Item(key, "statistic", {}, arrays)
 

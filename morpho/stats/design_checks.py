@@ -116,11 +116,9 @@ def omitted_blocks(design: Design, contrast: Floats, blocks: Ints, name: str) ->
     ]
 
 
-def goes_with(matrix: Floats, contrast: Floats, values: Floats) -> float:
-    """The range of (n,) values that the tested terms explain; 0 if that could well be chance."""
-    partition = Partition(matrix, contrast)
-    left = values - values.mean()
-    left -= partition.basis @ (partition.basis.T @ left)
-    noise = left @ left / partition.df * partition.tested.shape[1]
-    explained = partition.tested @ (partition.tested.T @ (values - values.mean()))
-    return float(np.ptp(explained)) if explained @ explained > 4 * noise else 0.0
+def goes_with(tested: Floats, values: Floats) -> float:
+    """The range of (n,) values that orthonormal tested columns explain; 0 if it may be chance."""
+    values = values - values.mean()
+    explained, count = tested @ (tested.T @ values), tested.shape[1]
+    noise = np.sum((values - explained) ** 2) / max(len(values) - count - 1, 1)
+    return float(np.ptp(explained)) if explained @ explained > 4 * count * noise else 0.0
