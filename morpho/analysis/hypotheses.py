@@ -30,6 +30,7 @@ from morpho.stats.models.correlation import (
 from morpho.stats.models.hotelling import HotellingModel
 from morpho.stats.models.linear import LinearModel
 from morpho.stats.models.mixed import MixedModel
+from morpho.stats.models.partition import Partition
 
 _SIZES = ("greater", "smaller")
 
@@ -55,6 +56,7 @@ class Hypothesis:
     adjusted_for: Sequence[str] = ()
     averaged: bool = False  # whether each subject's visits are averaged first
     paired: bool = False  # whether subjects are fixed terms, and so exchangeability blocks
+    tested: Floats | None = None  # (n, q) orthonormal: what the effect is estimated from
     notes: list[str] = field(default_factory=list)
     finish: Callable[[Field], Field] = _unchanged
 
@@ -150,6 +152,7 @@ def contrast_test(definition: Definition, measure: Measure, table: pd.DataFrame)
         _effect_units(measure, design, contrast) if contrast.kind == "t" and not joint else "",
         contrast.variable,
         contrast.levels,
+        tested=Partition(design.matrix, contrast.matrix).tested,
         paired=not design.random and not table["subject"].is_unique,
         notes=[
             *_aliasing(design),
@@ -222,8 +225,9 @@ def score_correlation(
     """The partial correlation of a measure with a score, given the formula's terms."""
     design, nuisance, table, described = _between_subjects(definition, table)
     matrix = np.c_[_with_intercept(nuisance), _score(design, table, score)]
+    model = ScoreCorrelationModel(matrix, np.eye(matrix.shape[1])[-1:])
     return Hypothesis(
-        ScoreCorrelationModel(matrix, np.eye(matrix.shape[1])[-1:]),
+        model,
         ["score correlation", matrix],
         table,
         f"correlation with {score}",
@@ -233,6 +237,7 @@ def score_correlation(
         "partial correlation",
         "r",
         score,
+        tested=model.partition.tested,
         **described,
     )
 
