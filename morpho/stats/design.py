@@ -10,6 +10,7 @@ import numpy as np
 
 from morpho.arrays import Floats, Ints
 from morpho.errors import DesignError, listing
+from morpho.stats.decomposition import Decomposition
 from morpho.stats.design_factors import (
     Block,
     Factor,
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 __all__ = ["Design", "build_design", "formula_variables", "require_independent"]
 
 _COLLINEAR = 1e-10  # singular value, relative to the largest, of columns scaled to unit length
+_SEARCHED_COLUMNS = 1000  # of a design as wide as it is long, for those that are redundant
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +97,7 @@ def build_design(table: pd.DataFrame, formula: str) -> Design:
     width = sum(math.prod(f.values.shape[1] - coded for f, coded in block) for block in blocks)
     if not width:
         raise DesignError(f"The formula {formula!r} has no terms. Write '1' for the mean alone.")
-    if width > 4 * len(rows) + 100:  # refuse before allocating it
+    if width > 4 * len(rows) + 100 or width >= max(len(rows), _SEARCHED_COLUMNS):
         raise _too_few_scans(formula, width, len(rows), len(dropped), list(factors.values()))
     matrix = design_rows(blocks, {each: each.values for each in factors.values()}, len(rows))
     columns = [name for block in blocks for name in block_names(block)]
@@ -117,11 +119,8 @@ def null_space(matrix: Floats) -> tuple[Floats, Floats]:
 
     Scaling the columns to unit length keeps their units from deciding what is collinear.
     """
-    lengths = np.linalg.norm(matrix, axis=0)
-    lengths[lengths == 0] = 1
-    wide = matrix.shape[0] < matrix.shape[1]
-    _, singular, directions = np.linalg.svd(matrix / lengths, full_matrices=wide)
-    return directions[np.count_nonzero(singular > _COLLINEAR * singular[0]) :], lengths
+    parts = Decomposition(matrix, _COLLINEAR)
+    return parts.null_space(), parts.lengths
 
 
 def plain_column(column: pd.Series) -> Any:
@@ -242,5 +241,7 @@ def absorbs(matrix: Floats, groups: Ints) -> bool:
     count = int(groups.max()) + 1
     if matrix.shape[1] < count:
         return False
-    widened = np.column_stack([matrix, np.eye(count)[groups]])
-    return len(null_space(widened)[0]) - len(null_space(matrix)[0]) == count
+    # Columns that fit a few arbitrary sets of means fit them all.
+    means = np.random.default_rng(0).normal(size=(count, 3))[groups]
+    basis = Decomposition(matrix, _COLLINEAR).basis
+    return bool(np.abs(means - basis @ (basis.T @ means)).max() < 1e-6)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from morpho.arrays import Floats
 from morpho.errors import DesignError, listing, unknown
@@ -172,7 +173,7 @@ def design_rows(blocks: list[Block], values: Mapping[Factor, Floats], count: int
         for factor, coded in block:
             own = values[factor]
             if coded and factor.coding is not None:
-                own = own @ factor.coding
+                own = own @ sparse.csc_array(factor.coding)  # it may have a row per subject
             product = (own[:, :, None] * product[:, None, :]).reshape(count, -1)
         parts.append(product)
     return np.hstack(parts)

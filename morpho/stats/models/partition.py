@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from morpho.arrays import Floats, Ints
+from morpho.arrays import Bools, Floats, Ints
 from morpho.errors import DesignError
+from morpho.stats.decomposition import Decomposition
 from morpho.stats.models.base import residuals_of
 from morpho.stats.relabelling import Plan, Relabellings, Shuffles, SignFlips, untestable
 
 _NEGLIGIBLE = 1e-7  # as a length, beside columns of length 1
+_COLLINEAR = 1e-11
+_ROUNDING = 1e-13
 
 
 def checked_matrix(matrix: Floats) -> Floats:
@@ -25,15 +28,7 @@ def checked_matrix(matrix: Floats) -> Floats:
 
 def span(matrix: Floats) -> Floats:
     """An orthonormal basis of the columns, whatever their units."""
-    return _decompose(matrix)[0]
-
-
-def _decompose(matrix: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-    lengths = np.linalg.norm(matrix, axis=0)
-    lengths[lengths == 0] = 1
-    left, values, right = np.linalg.svd(matrix / lengths, full_matrices=False)
-    kept = values > 1e-11 * values.max(initial=0)
-    return left[:, kept], values[kept], right[kept], lengths
+    return Decomposition(matrix, _COLLINEAR).basis
 
 
 def moving_span(basis: Floats, relabellings: Relabellings) -> Floats:
@@ -42,8 +37,19 @@ def moving_span(basis: Floats, relabellings: Relabellings) -> Floats:
     Residuals stay orthogonal to the rest (the intercept, the blocks' own means), so a permutation
     test need not fit it again.
     """
-    _, values, right = np.linalg.svd(relabellings.moving_part(basis), full_matrices=False)
-    return basis @ right[values > _NEGLIGIBLE].T
+    moving = relabellings.moving_part(basis)
+    moves = _not_empty(moving)
+    _, values, right = np.linalg.svd(moving[:, moves], full_matrices=False)
+    return basis[:, moves] @ right[values > _NEGLIGIBLE].T
+
+
+def _not_empty(columns: Floats) -> Bools:
+    return np.einsum("ij,ij->j", columns, columns) > _ROUNDING**2
+
+
+def _holds_mean(basis: Floats) -> bool:
+    constant = np.full((len(basis), 1), len(basis) ** -0.5)
+    return bool(np.linalg.norm(residuals_of(constant, basis)) <= _NEGLIGIBLE)
 
 
 def require_df(df: int, needed: int, n_scans: int, what: str = "The design") -> None:
@@ -76,22 +82,24 @@ class Partition:
         if not contrast.any():
             raise DesignError("The contrast is all zeros; give it a weight that is not 0.")
         self._contrast = contrast
-        left, values, right, lengths = _decompose(self.matrix)
-        weights = contrast / lengths
-        outside = np.linalg.norm(residuals_of(weights.T, right.T), axis=0)
+        parts = Decomposition(self.matrix, _COLLINEAR)
+        left, weights = parts.basis, contrast / parts.lengths
+        outside = np.linalg.norm(weights @ parts.null_space().T, axis=1)
         if (outside > _NEGLIGIBLE * np.linalg.norm(weights, axis=1)).any():
             raise DesignError(
                 "The contrast cannot be estimated: it separates columns of the design that are "
                 "collinear. Drop one of them, or test another contrast."
             )
-        estimators = (weights @ right.T / values).T  # of the contrast, in the basis `left`
+        estimators = parts.estimators(weights)
         self.signed = len(contrast) == 1
         self.scale = float(np.linalg.norm(estimators))
         tested = estimators / self.scale if self.signed else span(estimators)
-        rest = np.linalg.svd(tested)[0][:, tested.shape[1] :]
-        self.tested, self.nuisance = left @ tested, left @ rest
+        used = _not_empty(tested.T)  # the rest of `left` is nuisance as it stands
+        rest = np.linalg.svd(tested[used])[0][:, tested.shape[1] :]
+        self.tested = left @ tested
+        self.nuisance = np.hstack([left[:, used] @ rest, left[:, ~used]])
         self.basis = np.hstack([self.tested, self.nuisance])
-        self.df = len(left) - len(values)
+        self.df = len(left) - left.shape[1]
         require_df(self.df, 1, len(left))
 
     def on_scans(self, rows: Ints) -> tuple[Floats, Floats]:
@@ -104,14 +112,14 @@ class Partition:
         Scans with equal covariates are interchangeable, unless all are `distinct`.
         """
         n = len(self.matrix)
-        if not self._survives(self.basis - self.basis.mean(axis=0)):
+        if _holds_mean(self.basis) and not _holds_mean(self.nuisance):
             if plan.blocks is None:
                 return SignFlips(plan, np.arange(n), "sign flips")
             # Scans of one block may be dependent, so only the block's sign is free.
             units = np.unique(plan.blocks, return_inverse=True)[1]
             return SignFlips(plan, units, "sign flips of whole blocks")
         shuffles = Shuffles(plan, np.arange(n, dtype=float)[:, None] if distinct else self.matrix)
-        if not self._survives(shuffles.moving_part(self.basis)):
+        if plan.blocks is not None and not self._survives(shuffles.moving_part(self.basis)):
             raise untestable(plan)
         return shuffles
 
@@ -119,7 +127,9 @@ class Partition:
         """Whether the contrast can be estimated from this part of the basis alone."""
         tested = self.tested.shape[1]
         ranks = [
-            np.count_nonzero(np.linalg.svd(part, compute_uv=False) > _NEGLIGIBLE)
+            np.count_nonzero(
+                np.linalg.svd(part[:, _not_empty(part)], compute_uv=False) > _NEGLIGIBLE
+            )
             for part in (moving, moving[:, tested:])
         ]
         return bool(ranks[0] - ranks[1] == tested)
