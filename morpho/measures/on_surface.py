@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
 from uuid import uuid4
@@ -17,6 +17,7 @@ from morpho.errors import InputError, require_choice
 from morpho.harmonics.alignment import moved
 from morpho.harmonics.kernel import weighted
 from morpho.measures.base import BUILT_IN, Measure
+from morpho.measures.fingerprint import attributes_digest
 from morpho.measures.reader import Reader, Stage, Widths, smoothed
 from morpho.representation import WFSRepresentation
 from morpho.schema.keys import digest
@@ -102,7 +103,7 @@ class SurfaceMeasure(Measure):
     -----
     A subclass may set ``name`` and ``units``. Its results are computed anew every time, because
     its code may have changed, unless it sets ``version`` and changes that with the code. Its
-    fields and attributes tell its results apart; global variables and files do not.
+    fields, attributes and closures tell its results apart; global variables and files do not.
     """
 
     fwhm: Widths = field(default=None, kw_only=True)
@@ -121,21 +122,9 @@ class SurfaceMeasure(Measure):
 
     @property
     def _repeatable(self) -> bool:
-        return self._is_built_in or (self.version is not None and self._attributes() is not None)
-
-    def _attributes(self) -> str | None:
-        """A digest of a user's settings that are not fields; None if one is not plain data."""
-        own = [kind for kind in type(self).__mro__ if not kind.__module__.startswith("morpho.")]
-        of_class = {name: value for kind in own[::-1] for name, value in vars(kind).items()}
-        code = {name for name, value in of_class.items() if hasattr(value, "__get__")}
-        known = {name for name in code if name not in vars(self)}
-        known |= {name for name in code if isinstance(of_class[name], cached_property)}
-        known |= {each.name for each in fields(self)}
-        given = (of_class | vars(self)).items()
-        try:
-            return digest({n: v for n, v in given if n not in known and not n.startswith("__")})
-        except (TypeError, ValueError):
-            return None
+        return self._is_built_in or (
+            self.version is not None and attributes_digest(self) is not None
+        )
 
     def _smoothing(self, series: float) -> float:
         return float(np.hypot(np.min(self.fwhm or 0), series))
@@ -148,7 +137,7 @@ class SurfaceMeasure(Measure):
     def _spec(self) -> dict[str, Any]:
         if self._is_built_in:
             return super()._spec()
-        own = {"version": self.version, "name": self.name, "_attributes": self._attributes()}
+        own = {"version": self.version, "name": self.name, "_attributes": attributes_digest(self)}
         return super()._spec() | own
 
     def _stage(self, frame: Frame, points: dict[str, Floats] | None = None) -> Stage:
