@@ -15,6 +15,7 @@ from morpho.errors import (
     NotFoundError,
     StoreError,
 )
+from morpho.runtime.caches import provide_caches as _provide_caches
 
 if TYPE_CHECKING:
     from morpho.atlas import Atlas
@@ -39,6 +40,8 @@ if TYPE_CHECKING:
     from morpho.surface import Surface
 
 __version__ = "0.1.0"
+
+_provide_caches()
 
 _HOMES = {
     "atlas": "Atlas",
