@@ -12,9 +12,11 @@ from numbers import Integral
 from typing import Any
 
 from morpho.errors import InputError, option
+from morpho.runtime.limits import MAX_WORKERS, require_at_most
 
 _DEFAULT_MEMORY = 2 * 10**9
 _SMALLEST_MEMORY = 10**6
+_OF_A_CLIENT = ("submit", "nthreads", "loop", "cancel")
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
@@ -34,8 +36,12 @@ class Resources:
         """Check the limits as a user gives them."""
         if workers is not None and (not isinstance(workers, Integral) or workers < 1):
             raise InputError(f"{option('workers')} is {workers!r}; give a whole number, 1 or more.")
-        if executor is not None and not hasattr(executor, "submit"):
-            raise InputError(f"executor is {executor!r}; give a dask.distributed Client.")
+        require_at_most("workers", workers or 1, MAX_WORKERS)
+        if executor is not None and not all(hasattr(executor, name) for name in _OF_A_CLIENT):
+            raise InputError(
+                f"executor is a {type(executor).__name__}; give a dask.distributed Client. On one "
+                "machine none is needed: morpho uses every core, or as many as workers= says."
+            )
         return cls(workers, None if memory is None else _bytes(memory), executor)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from morpho.arrays import Floats, Ints, Matrix
 from morpho.errors import DesignError, InputError, option
+from morpho.runtime.limits import MAX_PERMUTATIONS, require_at_most
 from morpho.runtime.resources import Resources
 from morpho.runtime.threads import running
 from morpho.stats.adjustment import Corrected, apply
@@ -92,6 +93,7 @@ class Inference:
             if not isinstance(value, Integral) or isinstance(value, bool) or value < least:
                 self._refuse(name, f"a whole number, {least} or more")
             object.__setattr__(self, name, int(value))
+        require_at_most("permutations", self.permutations, MAX_PERMUTATIONS)
         if not _between(self.cluster_threshold, 0, 0.5):
             self._refuse("cluster_threshold", "a p-value between 0 and 0.5, such as 0.001")
         if self.fwhm is not None and not _between(self.fwhm, 0, np.inf):
