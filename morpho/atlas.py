@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from morpho.arrays import Floats
 from morpho.cohort_data.ingest.arrays import PARTS
+from morpho.cohort_data.masks import Mask
 from morpho.cohort_data.spheres import FSAVERAGE5, names_fsaverage5, spheres_by_part
-from morpho.errors import InputError, require_choice
+from morpho.errors import InputError, joined, require_choice
 from morpho.io.files import PathLike
 from morpho.mesh.resample import nearest_vertex
 from morpho.schema.connection import Archive
@@ -89,6 +90,28 @@ class Atlas:
     def regions(self) -> dict[str, list[str]]:
         """The names of each part's regions."""
         return {part: sorted(set(names) - {""}) for part, names in self._names.items()}
+
+    def mask(self, *regions: str | tuple[str, str]) -> Mask:
+        """A search mask of regions, each a name (in every part that has it) or (part, name).
+
+        Examples
+        --------
+        >>> atlas.mask("precentral", ("left", "insula"))
+        """
+        known, labels = self.regions, []
+        masks = {part: np.zeros(len(names), bool) for part, names in self._names.items()}
+        for region in regions:
+            if isinstance(region, tuple) and len(region) == 2:
+                require_choice("part", region[0], known)
+                parts, name = [region[0]], region[1]
+            else:
+                parts, name = list(known), str(region)
+            require_choice("region", name, dict.fromkeys(n for part in parts for n in known[part]))
+            for part in parts:
+                masks[part] |= self._names[part] == name
+            labels.append(name if isinstance(region, str) else " ".join(region))
+        space = Space(None, self._spheres, masks=masks)
+        return Mask._of(space, joined(labels) or "no regions", self._template)
 
     def names_at(self, part: str, points: Floats) -> Any:
         """(n,) the region at each of (n, 3) points of a part's sphere; empty where it has none."""

@@ -49,10 +49,13 @@ def at(archive: Archive, when: Any) -> Archive:
         raise InputError(
             f"{when} is in the future (dates are in UTC). Give a freeze or a past date."
         )
+    archive.refresh()
+    times = [entry.time for entry in archive.store.entries() if entry.kind in Ledger.RECORD_KINDS]
+    if not times or end < pd.Timestamp(min(times)):
+        began = f"began on {pd.Timestamp(min(times)):%Y-%m-%d %H:%M} UTC" if times else "is empty"
+        raise InputError(f"There was no cohort at {when}: the store {began}.")
     if end > now or when == "now":  # the day is not over, and a view must never change
-        archive.refresh()
-        times = [e.time for e in archive.store.entries() if e.kind in Ledger.RECORD_KINDS]
-        return archive.at(max(times, default=now.isoformat()))
+        return archive.at(max(times))
     whole_day = end == moment(end.date(), end=True)
     return archive.at(str(end.date()) if whole_day else end.isoformat(timespec="microseconds"))
 

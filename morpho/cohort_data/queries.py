@@ -13,12 +13,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from morpho.cohort_data.freezes import moment
 from morpho.cohort_data.sample import MAPS, SURFACES, Request, Sample, gather
 from morpho.errors import InputError, MorphoError, listing, option, spelled
 from morpho.schema.connection import Archive, uncollected
 from morpho.schema.keys import METHOD_VERSION, digest
 from morpho.schema.ledger import Ledger, label
-from morpho.schema.results import ResultRecord, record_of, stored_results
+from morpho.schema.plans import latest_plans
+from morpho.schema.results import ResultRecord, own_results, record_of, stored_results
 from morpho.schema.rosters import Columns, read_roster, roster_item, withdrawn_from
 from morpho.schema.studies import latest_definitions
 from morpho_store import Entry
@@ -26,9 +28,13 @@ from morpho_store import Entry
 LEVEL = 0.05  # the corrected p that counts as significant unless another is asked for
 RESULT_COLUMNS = [
     *("id", "study", "measure", "formula", "contrast", "correction", "scans", "scale"),
-    *("p_corrected", "created", "status", "stale", "reason"),
+    *("p_corrected", "created", "status", "stale", "reason", "freeze"),
 ]
 PEAK_COLUMNS = ["part", "x", "y", "z", "space", "stat", "effect", "p", "p_corrected", "scale"]
+_REDEFINED = "the study was redefined"
+Names = str | Sequence[str] | None
+Status = tuple[str, str]
+_Stored = list[tuple[Entry, ResultRecord]]
 _MODEL = re.compile("(fraction|product)-(?=density)")
 
 
@@ -36,18 +42,25 @@ _MODEL = re.compile("(fraction|product)-(?=density)")
 class Filter:
     """Which results are wanted; `Cohort.results` documents the fields."""
 
-    study: str | None = None
-    measure: str | None = None
-    contrast: str | None = None
+    study: Names = None
+    measure: Names = None
+    contrast: Names = None
     max_p: float | None = None
     since: Any = None
     until: Any = None
     stale: bool | None = None
     near: Any = None
     radius: float = 10.0
-    space: str | None = None
+    space: Names = None
+    own: bool = False  # leave out the results that were made on another freeze
 
     def __post_init__(self) -> None:
+        for name in ("study", "measure", "contrast", "space"):
+            if (given := getattr(self, name)) is not None:
+                names = list(given) if pd.api.types.is_list_like(given) else [given]
+                if not all(isinstance(each, str) for each in names):
+                    raise InputError(f"{name} is {given!r:.60}; give a name, or a list of names.")
+                object.__setattr__(self, name, names)
         if self.max_p is not None and not (isinstance(self.max_p, Real) and 0 <= self.max_p <= 1):
             raise InputError(f"{option('max_p')} is {self.max_p!r}; give a p-value from 0 to 1.")
         if self.stale not in (None, True, False):
@@ -63,8 +76,9 @@ class Filter:
 
     def entries(self, archive: Archive) -> list[Entry]:
         archive.refresh()
-        since, until = _moment(self.since, end=False), _moment(self.until, end=True)
-        stored = stored_results(archive)
+        since = None if self.since is None else moment(self.since, end=False)
+        until = None if self.until is None else moment(self.until, end=True)
+        stored = (own_results if self.own else stored_results)(archive)
         named = [(entry, record) for entry, record in stored if self._names_match(record)]
         # Where no result is named "density", that means any of the three published models.
         named = named or [pair for pair in stored if self._names_match(pair[1], first_name=True)]
@@ -83,10 +97,13 @@ class Filter:
             record.settings.contrast if record.own_contrast else None,
         )
         return (
-            self.study in (None, record.study)
-            and self.measure in (None, name)
-            and self.space in (None, record.space)
-            and (self.contrast is None or _squeezed(self.contrast) in map(_squeezed, spellings))
+            (self.study is None or record.study in self.study)
+            and (self.measure is None or name in self.measure)
+            and (self.space is None or record.space in self.space)
+            and (
+                self.contrast is None
+                or not set(map(_squeezed, self.contrast)).isdisjoint(map(_squeezed, spellings))
+            )
         )
 
     def peaks(self, entry: Entry) -> pd.DataFrame:
@@ -111,21 +128,6 @@ def _at_most(p: float | None, limit: float) -> bool:
     return p is not None and p <= limit
 
 
-def _moment(given: Any, end: bool) -> pd.Timestamp | None:
-    """A time in UTC. A bare date runs to its end where it closes a range."""
-    if given is None:
-        return None
-    try:
-        moment = pd.to_datetime(str(given), format="ISO8601", utc=True)
-    except ValueError:
-        moment = pd.NaT
-    if pd.isna(moment):
-        raise InputError(f"{given!r} is not a date; write it as 2026-03-31.")
-    if end and len(str(given)) <= len("2026-03-31"):
-        return pd.Period(str(given)).end_time.tz_localize("UTC")
-    return moment
-
-
 def results_table(archive: Archive, wanted: Filter) -> pd.DataFrame:
     records = []
     for entry, status, reason in _with_status(archive, wanted):
@@ -137,7 +139,14 @@ def results_table(archive: Archive, wanted: Filter) -> pd.DataFrame:
                 (
                     *(entry.key, record.study, record.measure, definition.formula),
                     *(record.contrast, definition.correction, record.n_scans, record.scale),
-                    *(record.p, entry.time, status, status != "current", reason),
+                    *(
+                        record.p,
+                        entry.time,
+                        status,
+                        status != "current",
+                        reason,
+                        record.freeze or "",
+                    ),
                 )
             )
     frame = pd.DataFrame(records, columns=RESULT_COLUMNS)
@@ -172,32 +181,74 @@ def _with_status(archive: Archive, wanted: Filter) -> list[tuple[Entry, str, str
     return [each for each in listed if wanted.stale in (None, each[1] != "current")]
 
 
-def statuses(archive: Archive, studies: set[str]) -> dict[str, tuple[str, str]]:
-    """By result, "current", "stale" or "superseded" (another answers the same), and why."""
+def statuses(archive: Archive, studies: set[str]) -> dict[str, Status]:
+    """By result, "current", "stale" or "superseded" (another answers the same), and why.
+
+    A result that was made on a freeze is judged there. The answer may cover other studies too.
+    """
     if not studies:
         return {}
-    ledger, definitions = archive.ledger(), latest_definitions(archive)
-    rivals, reasons = defaultdict(list), {}
-    for entry, record in stored_results(archive):
-        if record.study in studies:
-            reasons[entry.key] = _why_stale(archive, ledger, record)
-            question = record.question
-            if reasons[entry.key]:  # a comparison's part may be answered by the plain test now
-                question = {name: value for name, value in question.items() if name != "alongside"}
-            rivals[record.study, digest(question)].append(entry)
-    answer = {}
+    ledger = archive.ledger()
+    if ledger.derived.get("statuses", [None])[0] != archive.generation:
+        ledger.derived["statuses"] = archive.generation, set(), {}
+    _, judged, answer = ledger.derived["statuses"]
+    if not (studies := studies - judged):
+        return answer
+    stored = [
+        (entry, record) for entry, record in stored_results(archive) if record.study in studies
+    ]
+    own = [pair for pair in stored if pair[1].freeze in (None, archive.frozen_as)]
+    reasons = {entry.key: _why_stale(archive, ledger, record) for entry, record in own}
+    answer |= _of_studies(archive, [pair for pair in own if not pair[1].battery], reasons)
+    answer |= _of_batteries(archive, [pair for pair in own if pair[1].battery], reasons)
+    for entry, record in stored:
+        if entry.key not in reasons:
+            answer[entry.key] = statuses(archive.at(record.freeze), studies)[entry.key]
+    judged |= studies
+    return answer
+
+
+def _of_studies(archive: Archive, stored: _Stored, reasons: dict[str, str]) -> dict[str, Status]:
+    definitions, rivals, answer = latest_definitions(archive), defaultdict(list), {}
+    for entry, record in stored:
+        question = record.question
+        if reasons[entry.key]:  # a comparison's part may be answered by the plain test now
+            question = {name: value for name, value in question.items() if name != "alongside"}
+        rivals[record.study, digest(question)].append(entry)
     for (study, _), entries in rivals.items():
         defined = definitions[study].to_json() if study in definitions else None
         best = max(
             entries,
             key=lambda e: (record_of(e).definition == defined, not reasons[e.key], e.sequence),
         )
-        answer[best.key] = "stale" if reasons[best.key] else "current", reasons[best.key]
+        why = reasons[best.key]
+        if defined is not None and record_of(best).definition != defined:
+            why = "; ".join(filter(None, [_REDEFINED, why]))
+        answer[best.key] = "stale" if why else "current", why
         for entry in entries:
             if entry is not best:
                 same = record_of(entry).definition == record_of(best).definition
-                other = "it was run again" if same else "the study was redefined"
+                other = "it was run again" if same else _REDEFINED
                 answer[entry.key] = "superseded", reasons[entry.key] or other
+    return answer
+
+
+def _of_batteries(archive: Archive, stored: _Stored, reasons: dict[str, str]) -> dict[str, Status]:
+    """Each p depends on all the tests, so a run is current, stale or superseded as a whole."""
+    plans = {name: plan.id for name, plan in latest_plans(archive).items()} if stored else {}
+    runs: dict[str, dict[str, tuple[Any, ...]]] = defaultdict(dict)
+    for entry, record in stored:
+        causes = [reasons.get(key, "one of its tests was erased") for key in record.battery]
+        amended = "the plan was amended" * (record.plan != plans.get(record.study))
+        why = "; ".join(dict.fromkeys(filter(None, [amended, *causes])))
+        runs[record.study][record.battery[0]] = not amended, not why, entry.sequence, why
+    answer = {}
+    for entry, record in stored:
+        run = runs[record.study][record.battery[0]]
+        if run == max(runs[record.study].values()):
+            answer[entry.key] = "stale" if run[-1] else "current", run[-1]
+        else:
+            answer[entry.key] = "superseded", run[-1] or "it was run again"
     return answer
 
 

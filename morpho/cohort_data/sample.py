@@ -15,12 +15,15 @@ import pandas as pd
 
 from morpho.cohort_data.table import selected, studied, warn_of_time
 from morpho.errors import DesignError, StoreError, command, unknown
+from morpho.schema.keys import digest
 from morpho.schema.ledger import Ledger, Row, ScanId
 from morpho.schema.rosters import Columns, to_columns
 
 SURFACES = "@surfaces"  # roster columns that hold digests of data start with "@"
 MAPS = "@map:"
 ANOTHER_VISIT = "another visit"
+FLAGGED = "flagged by quality control"
+_LATER = ("regions", "flagged")  # fields that are stored only where they are used
 
 
 @dataclass(frozen=True)
@@ -37,10 +40,11 @@ class Request:
     time: str | None = None  # the column that change is measured against,
     visits: tuple[str, ...] | None = None  # and the visits used: without time, the two compared
     regions: tuple[str, ...] = ()  # columns that are measures, of which a scan needs only one
+    flagged: tuple[str, ...] = ()  # digests of the data that quality control left out
 
     def to_json(self) -> dict[str, Any]:
         data = {k: list(v) if isinstance(v, tuple) else v for k, v in asdict(self).items()}
-        return {name: value for name, value in data.items() if value or name != "regions"}
+        return {name: value for name, value in data.items() if value or name not in _LATER}
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> Request:
@@ -135,7 +139,13 @@ def _unusable(ledger: Ledger, request: Request, row: Row) -> str | None:
             return f"no {name} map"
     if request.visits and row.visit not in request.visits:
         return ANOTHER_VISIT
-    return None
+    return FLAGGED if request.flagged and data_digest(request, row) in request.flagged else None
+
+
+def data_digest(request: Request, row: Row) -> str:
+    """Stands for a scan's data without naming it, and changes when they are replaced."""
+    surfaces = [row.scan.digest] if request.surfaces and row.scan else []
+    return digest(surfaces, [row.maps[name].digest for name in request.maps])
 
 
 def _settle_parts(request: Request, rows: list[Row], reasons: dict[int, str]) -> tuple[str, ...]:

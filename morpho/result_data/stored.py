@@ -31,6 +31,8 @@ class ResultData:
             entry.time,
             record_of(entry),
         )
+        if self.record.freeze:
+            self.archive = archive = archive.at(self.record.freeze)
         self.settings, self.request = self.record.settings, Request.from_json(self.record.request)
         self.frame = Frame.from_json(archive, self.record.frame)
         self.correction = CORRECTIONS[self.settings.correction]
@@ -62,6 +64,7 @@ class ResultData:
             {
                 "id": self.id,
                 "created": self.created,
+                **({"freeze": record.freeze} if record.freeze else {}),
                 **{n: getattr(record, n) for n in ("study", "definition", "question", "space")},
                 "bandwidth": frame.bandwidth if frame.template_key else None,
                 "degree": frame.degree if frame.template_key else None,

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Any
 
-from morpho.errors import InputError, NotFoundError, unknown
+from morpho.errors import NotFoundError, unknown
 from morpho.schema.keys import digest
 from morpho.schema.ledger import Ledger
 from morpho_store import Entry, Item, from_json
@@ -103,10 +103,7 @@ def find_freeze(entries: Sequence[Entry], name: str) -> Freeze:
         return freezes[name]
     moment = datetime.fromisoformat(name if "T" in name else f"{name}T23:59:59.999999+00:00")
     time = moment.astimezone(UTC).isoformat(timespec="microseconds")
-    if not (earlier := [entry.sequence for entry in entries if entry.time <= time]):
-        began = f"began on {entries[0].time[:16].replace('T', ' ')} UTC" if entries else "is empty"
-        raise InputError(f"There was no cohort at {name}: the store {began}.")
-    return Freeze(name, max(earlier), time)
+    return Freeze(name, max((e.sequence for e in entries if e.time <= time), default=-1), time)
 
 
 def withdrawn_from(events: Iterable[Entry], name: str) -> list[str]:

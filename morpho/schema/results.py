@@ -40,6 +40,10 @@ class ResultRecord(msgspec.Struct, frozen=True, kw_only=True, tag_field="type"):
     scale: float | None  # the optimal one
     p: float | None = None  # the least, corrected
     peaks: list[list[Any]] = msgspec.field(default_factory=list)
+    freeze: str | None = None  # the name or the time of the freeze that it was made on
+    unselected: Sequence[int] = ()  # the scans, and the whole subjects, that its selection left out
+    plan: str | None = None  # the id of its battery's plan,
+    battery: Sequence[str] = ()  # and of all the results that were corrected together
 
     @property
     def settings(self) -> Definition:
@@ -107,6 +111,12 @@ def record_of(entry: Entry) -> ResultRecord:
 def stored_results(archive: Archive) -> list[tuple[Entry, ResultRecord]]:
     """Oldest first."""
     return [(entry, record_of(entry)) for entry in archive.entries("result")]
+
+
+def own_results(archive: Archive) -> list[tuple[Entry, ResultRecord]]:
+    """Without those that were made on another freeze; for today's cohort, on any."""
+    own = None, archive.frozen_as
+    return [(entry, record) for entry, record in stored_results(archive) if record.freeze in own]
 
 
 def result_item(
