@@ -160,7 +160,10 @@ class Result(Stored[MapData]):
 
     @property
     def details(self) -> dict[str, Any]:
-        """Figures of the correction: the number of relabellings, or the resels and FWHM."""
+        """Figures of the correction: the number of relabellings, or the resels and FWHM.
+
+        Under "variance" are those of the check of variances.
+        """
         return deepcopy(self._data.record.details)
 
     @property
@@ -203,9 +206,19 @@ class Result(Stored[MapData]):
 
     @property
     def df(self) -> float | dict[str, Floats]:
-        """Residual degrees of freedom: one number, or for a mixed model, a map."""
+        """Degrees of freedom: one number, or a map where they differ by point."""
         df = self._data.field.df
         return self._data.support.spread(df) if isinstance(df, np.ndarray) else df
+
+    @property
+    def n(self) -> dict[str, Ints]:
+        """How many scans have a value at each point; subjects, where visits count as one."""
+        return self._data.support.spread(self._data.counts, 0)
+
+    @property
+    def variance(self) -> str:
+        """What the test took the scans' variances to be: "equal" or "unequal". See `method`."""
+        return "unequal" if self._data.field.notes.get("robust") else "equal"
 
     @property
     def df_numerator(self) -> int:
@@ -415,7 +428,7 @@ class Result(Stored[MapData]):
         """By part, one map as a ``GiftiImage``, or for "volume" as a ``Nifti1Image``.
 
         ``map`` is "stat", "stat_significant", "effect", "se", "effect_size", "p", "p_corrected",
-        "signed_log_p", "mean", "clusters" or "mask"; for a mixed model also "df" or "converged".
+        "signed_log_p", "mean", "clusters" or "mask"; where they vary, "n", "df" or "converged".
         ``sphere`` is as for `export`.
         """
         from morpho.export.images import to_nibabel

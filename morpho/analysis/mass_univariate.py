@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from morpho.analysis.assumptions import with_gaps, with_variances
 from morpho.analysis.hypotheses import Hypothesis
 from morpho.analysis.matrices import fill_stages, matrices
 from morpho.analysis.run import Run
@@ -31,7 +33,7 @@ from morpho.schema.ledger import Row
 from morpho.schema.results import MapRecord
 from morpho.schema.settings import Definition
 from morpho.schema.spaces import space_item
-from morpho.stats.inference import Corrected, Field, Inference, analyse, check, correct
+from morpho.stats.inference import Corrected, Field, Inference, analyse, check, correct, verdict
 from morpho.stats.search import strongest
 from morpho.stats.tails import toward
 from morpho_store import Item
@@ -49,7 +51,8 @@ def map_result(
     groups = measure._groups(sample) or [[i] for i in range(len(sample.rows))]
     hypothesis = posed(run, measure, pose)
     inference = replace(inference_for(run, hypothesis), variance_floor=variance_floor)
-    check(hypothesis.model.for_measures(measure.components), inference)
+    model = hypothesis.model.for_measures(measure.components)
+    check(model, inference)
     cautions = [*run.cautions(), *dict.fromkeys(measure._cautions(run.frame))]
 
     reader = measure._reader(run.frame, sample)
@@ -64,18 +67,27 @@ def map_result(
     data = [(name, values) for name, values in sample.roster().items() if _is_data(run, name)]
     basis: list[Any] = [measure._spec(), run.frame.fingerprint(), data, run.nonce, on_sphere]
     basis += run.definition.additions().items()  # any of them may change the statistic
-    keys = [
-        digest("statistic", basis, hypothesis.fingerprint, inference.settings(), level)
-        for level in (measure._levels if measure._widths else measure._scales)
-    ]
-    if missing := [index for index, key in enumerate(keys) if key not in archive]:
-        fill_stages(archive, reader, sample.rows)
-        units = [sample.rows[group[0]] for group in groups]
-        work = _Scales(archive, reader, units, hypothesis, inference, on_sphere, keys)
-        what = f"Testing {measure.label}"
-        produce(archive, work.make, missing, len(missing), what, large=True, subjects=run.subjects)
+    levels = measure._levels if measure._widths else measure._scales
+    units = [sample.rows[group[0]] for group in groups]
 
-    fields = [Field.from_arrays(archive.read(key)) for key in keys]
+    def tested(inference: Inference) -> tuple[list[str], list[Field]]:
+        settings = inference.settings()
+        keys = [digest("statistic", basis, hypothesis.fingerprint, settings, at) for at in levels]
+        if missing := [index for index, key in enumerate(keys) if key not in archive]:
+            fill_stages(archive, reader, sample.rows)
+            make = _Scales(archive, reader, units, hypothesis, inference, on_sphere, keys).make
+            what = f"Testing {measure.label}"
+            produce(archive, make, missing, len(missing), what, large=True, subjects=run.subjects)
+        return keys, [Field.from_arrays(archive.read(key)) for key in keys]
+
+    # One verdict holds for all levels. It needs each level's check, which comes with its test.
+    jointly = inference.variance == "auto" and len(levels) > 1
+    inference = replace(inference, variance="equal") if jointly else inference
+    keys, fields = tested(inference)
+    if jointly and (outcome := verdict(fields)) is not None and outcome.cause is not None:
+        with suppress(DesignError):  # the result warns that the plain test was kept
+            check(model, robust := replace(inference, variance="unequal"))
+            inference, (keys, fields) = robust, tested(robust)
     if not any(field.n_tested for field in fields):
         raise DesignError(
             f"{measure.label} is the same in every scan, or fitted exactly, at every point"
@@ -84,31 +96,34 @@ def map_result(
         )
     widths = measure._widths
     corrected = correct(fields, reader.support.domain(on_sphere), inference, len(widths) or 1)
+    if reader.support.kind == "scalar":
+        corrected = _as_one_test(corrected)
+    corrected = with_variances(corrected, fields, hypothesis, run.definition.variance)
     merged: list[Item] = []
     if widths:
         fields, corrected, merged = _merged(archive, keys, fields, corrected, widths)
-    if reader.support.kind == "scalar":
-        corrected = _as_one_test(corrected)
     heights = np.array([_extreme(np.max, toward(f.stat, inference.tail)) for f in fields])
     found = [np.any(p <= LEVEL) for p in corrected.p_corrected]
     if widths and any(found):  # a narrow width's peak may be the higher, and yet not significant
         heights = np.where(found, heights, np.nan)
     best = int(np.nanargmax(heights))
+    corrected = with_gaps(corrected, fields[best], len(units), run.definition)
+    masks = {**run.frame.masks, **reader.masks}
     cautions += [*hypothesis.notes, *reader.notes, *corrected.warnings]
     support = space_item(reader.support.space, "support")
     record = MapRecord(
         **run.inputs(),
         **_described(run, measure, hypothesis, reader, fields, corrected, best),
         measure=name,
-        warnings=[*cautions, *_gaps(fields[best])],
+        warnings=[*cautions, *_unconverged(fields[best])],
         statistics=[item.key for item in merged] or keys,
         widths=widths,
         searched=keys if widths else (),
         support=support.key,
-        masks=list(reader.masks),
+        masks=list(masks),
     )
     arrays = {f"p_corrected/{i}": p for i, p in enumerate(corrected.p_corrected)}
-    run.save(record, {**arrays, **reader.masks}, [support, *merged], keys)
+    run.save(record, {**arrays, **masks}, [support, *merged], keys)
     return run.key
 
 
@@ -222,15 +237,11 @@ def _extreme(pick: Callable[[Any], Any], values: Any) -> float:
     return float(pick(finite)) if finite.size else np.nan
 
 
-def _gaps(field: Field) -> list[str]:
-    warnings = []
-    if untested := len(field.stat) - field.n_tested:
-        warnings.append(f"{untested:,} points are constant or lack a value, and were not tested.")
-    if field.converged is not None and (
-        failed := np.sum(~field.converged & np.isfinite(field.stat))
-    ):
-        warnings.append(f"The model did not converge at {failed:,} points; see result.converged.")
-    return warnings
+def _unconverged(field: Field) -> list[str]:
+    failed = 0 if field.converged is None else np.sum(~field.converged & np.isfinite(field.stat))
+    if not failed:
+        return []
+    return [f"The model did not converge at {failed:,} points; see result.converged."]
 
 
 def _described(

@@ -87,7 +87,7 @@ def layers(result: MapData) -> dict[str, Layer]:
     if isinstance(field.df, np.ndarray):
         maps["df"] = Layer("df", "The residual degrees of freedom.", spread(field.df))
     if field.n is not None:
-        maps["n"] = Layer("n", "The number of scans that have a value.", spread(field.n, 0))
+        maps["n"] = Layer("n", "How many scans have a value.", spread(field.n, 0))
     if field.converged is not None:
         maps["converged"] = Layer(
             "converged",

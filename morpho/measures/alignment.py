@@ -10,6 +10,7 @@ from morpho.common_space.frame import Frame
 from morpho.common_space.support import Support
 from morpho.errors import InputError, option
 from morpho.measures.base import Measure
+from morpho.measures.reader import known_mean
 
 _LEAST_INSIDE = 0.8  # share of the cortex that must fall on tested voxels
 _SHIFTS = 10.0 * np.vstack([np.eye(3), -np.eye(3)])  # mm
@@ -26,7 +27,7 @@ def to_volume_space(measure: Measure, surfaces: Support, frame: Frame, scans: Sa
     volumes = reader.support
     imported, mean = hasattr(measure, "maps"), np.ones(volumes.n_points)
     if imported:
-        mean = np.mean([reader.read(row, 0)[0] for row in rows[:_SCANS]], axis=0)
+        mean = known_mean(np.array([reader.read(row, 0)[0] for row in rows[:_SCANS]]))
     given, source = getattr(measure, "affine", None), surfaces.space.name
     affine = np.linalg.inv(_between(source, given, volumes.space.name)) @ volumes.grid.affine
     volume, points = volumes.spread(mean)["volume"], surfaces.coordinates

@@ -14,7 +14,7 @@ from morpho.cohort_data.sample import Request, Sample
 from morpho.common_space.frame import Frame
 from morpho.errors import InputError, joined, option, require_choice
 from morpho.measures.base import Measure
-from morpho.measures.reader import Reader
+from morpho.measures.reader import Reader, known_mean
 from morpho.measures.registry import as_measure
 from morpho.schema.ledger import Ledger, Row
 
@@ -147,14 +147,13 @@ class Change(Derived):
         inner = self.measure._reader(frame, sample)
         series = {}
         for scans in by_subject(sample):
-            weights = np.array([-1.0, 1.0])
+            times = np.array([0.0, 1.0])
             if self.kind != "difference":
                 times = sample.table[self.time].to_numpy(float)[scans]
-                weights = (times - times.mean()) / ((times - times.mean()) ** 2).sum()
-            series[sample.rows[scans[0]].subject] = [sample.rows[i] for i in scans], weights
+            series[sample.rows[scans[0]].subject] = [sample.rows[i] for i in scans], times
 
         def read(row: Row, scale: int) -> Floats:
-            rows, weights = series[row.subject]
+            rows, times = series[row.subject]
             given = np.array([inner.read(each, scale) for each in rows])
             values = given.astype(np.float64)
             if self.kind in ("percent", "log") and (values < 0).any():
@@ -162,14 +161,27 @@ class Change(Derived):
                     f"{row.subject}: {self.measure.label} has negative values, so its relative "
                     "change means nothing. Use kind='rate'."
                 )
-            with np.errstate(divide="ignore", invalid="ignore"):  # zeros are left untested
+            with np.errstate(divide="ignore", invalid="ignore"):  # a zero has no logarithm
                 path = np.log(values) if self.kind == "log" else values
-                change = np.tensordot(weights, path - path[0], 1)
+                change = _slopes(times, path)
                 if self.kind == "percent":
-                    change /= values.mean(axis=0)
+                    change /= known_mean(values)
             return (change * (100 if self.kind in ("percent", "log") else 1)).astype(given.dtype)
 
         return replace(inner, read=read)
+
+
+def _slopes(times: Floats, values: Floats) -> Floats:
+    """Slopes of (n_visits, ...) values over the visits that have each; NaN without two times."""
+    centred = times - times.mean()
+    slopes = np.tensordot(centred / (centred**2).sum(), values - values[0], 1)
+    if (gaps := ~np.isfinite(slopes)).any():
+        known, some = np.isfinite(values[:, gaps]), values[:, gaps]
+        offsets = known * (times[:, None] - known_mean(np.where(known, times[:, None], np.nan)))
+        spread = (offsets**2).sum(axis=0)
+        products = (offsets * np.where(known, some - known_mean(some), 0)).sum(axis=0)
+        slopes[gaps] = np.where(spread > 1e-12 * (centred**2).sum(), products / spread, np.nan)
+    return slopes
 
 
 def subject_means(reader: Reader, sample: Sample) -> Reader:
@@ -177,6 +189,6 @@ def subject_means(reader: Reader, sample: Sample) -> Reader:
     scans = {sample.rows[g[0]].subject: [sample.rows[i] for i in g] for g in by_subject(sample)}
 
     def read(row: Row, scale: int) -> Floats:
-        return np.mean([reader.read(each, scale) for each in scans[row.subject]], axis=0)
+        return known_mean(np.array([reader.read(each, scale) for each in scans[row.subject]]))
 
     return replace(reader, read=read)

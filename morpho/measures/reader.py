@@ -61,6 +61,13 @@ class Reader:
     masks: Mapping[str, Bools] = field(default_factory=dict)  # that the scans' own values decided
 
 
+def known_mean(values: Floats) -> Floats:
+    """The mean of the finite values along the first axis; NaN where there is none."""
+    known = np.isfinite(values)
+    with np.errstate(invalid="ignore"):
+        return np.where(known, values, 0).sum(axis=0) / known.sum(axis=0).astype(values.dtype)
+
+
 def finest_width(support: Support) -> float:
     """The mm below which smoothing does next to nothing, because the points lie farther apart."""
     if support.kind == "volume":

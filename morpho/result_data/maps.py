@@ -95,6 +95,15 @@ class MapData(ResultData):
         return self.archive.read(self.record.statistics[self.index], ["mean"])["mean"]
 
     @property
+    def counts(self) -> Ints:
+        """(n_points,) how many rows of the data have a value."""
+        if self.field.n is not None:
+            return self.field.n
+        by_subject = self.record.averaged or self.request.change
+        count = self.record.n_subjects if by_subject else self.record.n_scans
+        return np.full(len(self.field.stat), count, np.int32)
+
+    @property
     def mean(self) -> dict[str, Floats]:
         return self.support.spread(self.means[0])
 

@@ -71,8 +71,8 @@ def _mean(values: Floats, sizes: Floats) -> Floats:
 def _require_as_tested(result: MapData, values: Floats, points: Ints, sizes: Floats) -> None:
     """A user's measure is run again, and may have changed since the test."""
     then = result.means[:, points].astype(np.float64)
-    allowed = 1e-4 * np.maximum(abs(values).max(axis=0), abs(then).max(axis=1))
-    if (abs(values.mean(axis=0) - then @ sizes / sizes.sum()) > allowed).any():
+    allowed = 1e-4 * np.maximum(abs(values).max(axis=0), np.nan_to_num(abs(then)).max(axis=1))
+    if (abs(values.mean(axis=0) - _mean(then, sizes)) > allowed).any():
         raise InputError(
             f"{result.record.measure} no longer gives the values that were tested: its code or "
             "settings have changed. Test it again."
@@ -112,13 +112,17 @@ def values_at(
             np.argmin(np.abs(np.array(widths) - result.fwhm[strongest]))
         )
 
-    def value(i: int) -> Floats:
-        maps = reader.support.spread(reader.read(sample.rows[i], level))
-        return _mean(result.support.take(maps)[:, points], sizes)
+    complete = True if result.field.n is None else result.field.n[points] == len(firsts)
 
-    values = np.array(list(thread_map(value, firsts)))
+    def value(i: int) -> Floats:
+        """The mean over the points, and over those of them that every scan has."""
+        maps = reader.support.spread(reader.read(sample.rows[i], level))
+        own = result.support.take(maps)[:, points]
+        return np.array([_mean(own, sizes), _mean(own, sizes * complete)])
+
+    values, shared = np.array(list(thread_map(value, firsts))).swapaxes(0, 1)
     if is_custom(result.record.spec) and not widths and len(sample.rows) == result.record.n_scans:
-        _require_as_tested(result, values, points, sizes)
+        _require_as_tested(result, shared, points, sizes * complete)
     names = (
         ["value"] if values.shape[1] == 1 else [f"value_{k + 1}" for k in range(values.shape[1])]
     )

@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from morpho.errors import StoreError
-from morpho.stats.corrections import CORRECTIONS
+from morpho.stats.corrections import CORRECTIONS, COVERAGE, VARIANCES
 
 SPACES = ("auto", "pipeline", "procrustes")
 SURFACES, INFERENCE = "Surfaces", "Inference"
@@ -75,6 +75,19 @@ class Definition:
     )
     parts: tuple[str, ...] | None = setting(
         None, SURFACES, "Such as left. By default, those that most scans have."
+    )
+    variance: str = setting(
+        "auto",
+        INFERENCE,
+        "Whether the test assumes that all scans vary alike. auto does so if the residuals pass a "
+        "check, and is robust if they fail it.",
+        VARIANCES,
+        earlier="equal",
+    )
+    coverage: float = setting(
+        COVERAGE,
+        INFERENCE,
+        "A point is tested on the scans that have it, if they are at least this share (0.5 to 1).",
     )
 
     def additions(self) -> dict[str, Any]:

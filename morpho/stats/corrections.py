@@ -10,6 +10,11 @@ VARIANCES = ("auto", "equal", "unequal")  # what a test may assume of the scans'
 COVERAGE = 0.9  # the least share of the scans on which a point is tested, by default
 
 
+def enough(count: Any, n_scans: int, coverage: float) -> Any:
+    """Whether `count` of the scans, a number or an array, make up the share `coverage`."""
+    return count >= coverage * n_scans - 1e-9
+
+
 @dataclass(frozen=True)
 class Correction:
     """One way from a statistic map to corrected p-values.

@@ -6,9 +6,9 @@ import numpy as np
 
 from morpho.arrays import Floats
 from morpho.runtime.progress import track
-from morpho.stats.corrections import COVERAGE
+from morpho.stats.corrections import COVERAGE, enough
 from morpho.stats.field import Field
-from morpho.stats.gaps import Subsets, enough, present_in
+from morpho.stats.gaps import Subsets, present_in
 from morpho.stats.models.base import Model, squares
 from morpho.stats.streaming import Stream, columns, precision, varies
 from morpho.stats.tails import count_tails, toward, upper_tail

@@ -24,11 +24,6 @@ from morpho.stats.tails import critical_value, upper_tail
 _CACHED_NUMBERS = 2**22  # in the subsets that are kept for reuse, at some 32 numbers a scan
 
 
-def enough(count: Any, n_scans: int, coverage: float) -> Bools:
-    """Whether `count` of the scans make up the share `coverage`."""
-    return count >= coverage * n_scans - 1e-9
-
-
 def present_in(measures: Sequence[np.ndarray]) -> Bools:
     """(n_scans, m): where a scan has a value of every measure."""
     return np.logical_and.reduce([np.isfinite(values) for values in measures])

@@ -15,7 +15,8 @@ from typing import Literal
 import numpy as np
 
 from morpho.arrays import Bools, Floats, Ints
-from morpho.stats.gaps import enough, filled, present_in
+from morpho.stats.corrections import enough
+from morpho.stats.gaps import filled, present_in
 from morpho.stats.models.base import Model, Spread, squares
 from morpho.stats.models.sandwich import inflation
 from morpho.stats.relabelling import Plan

@@ -23,7 +23,7 @@ def test_repeating_each_request_writes_nothing(cohort):
     before = files(cohort.path)
     assert set(cohort.results()["status"]) == {"current"}
     for name, (scans, settings) in definitions(cohort).items():
-        answers = ask(morpho.Study(scans, name, **settings, **SMALL))
+        answers = ask(morpho.Study(scans, name, **settings, **SMALL, variance="equal"))
         assert ask(cohort.study(name)) == answers
         assert all(len(answer.dropped) for answer in answers)
         cohort.study(name).rerun()

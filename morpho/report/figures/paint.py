@@ -52,9 +52,9 @@ def statistic_name(result: MapData) -> str:
     if result.record.statistic == "z" or not isinstance(df, Real) or not np.isfinite(df):
         return result.record.statistic
     return (
-        f"F({result.record.df_numerator}, {df:g})"
+        f"F({result.record.df_numerator}, {round(float(df), 1):g})"
         if result.record.statistic == "F"
-        else f"t({df:g})"
+        else f"t({round(float(df), 1):g})"
     )
 
 
