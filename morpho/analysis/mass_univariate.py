@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -10,14 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from morpho.analysis import doubts
 from morpho.analysis.assumptions import with_gaps, with_variances
 from morpho.analysis.hypotheses import Hypothesis
 from morpho.analysis.matrices import fill_stages, matrices
 from morpho.analysis.run import Run
 from morpho.analysis.settings import inference_of
 from morpho.cohort_data.queries import LEVEL
+from morpho.cohort_data.sample import ANOTHER_VISIT
 from morpho.common_space.support import equal_area_sphere
-from morpho.errors import DesignError, option
+from morpho.errors import DesignError, listing, option
 from morpho.harmonics.kernel import kernel_fwhm
 from morpho.measures.base import Measure
 from morpho.measures.change import by_subject, subject_means
@@ -54,6 +57,8 @@ def map_result(
     model = hypothesis.model.for_measures(measure.components)
     check(model, inference)
     cautions = [*run.cautions(), *dict.fromkeys(measure._cautions(run.frame))]
+    cautions += doubts.of_harmonizing(measure, sample.table, hypothesis.variable)
+    cautions += doubts.of_scans(run, measure, hypothesis.table, hypothesis.tested)
 
     reader = measure._reader(run.frame, sample)
     if hypothesis.averaged:
@@ -61,11 +66,20 @@ def map_result(
     if reader.support.kind == "scalar":  # one point has no clusters, and needs no correction
         resampled = inference.method.resampled
         inference = replace(inference, correction="permutation" if resampled else "none")
+    if reader.support.kind == "regions" and inference.method.family != "pointwise":
+        peaks = "permutation" if inference.method.resampled else "rft"  # no region has neighbours
+        inference = replace(inference, correction=peaks, fwhm=None)
     on_sphere = run.definition.smoothness == "kernel" and inference.method.random_field
+    on_sphere = on_sphere and reader.support.is_map
     if on_sphere:
         inference = replace(inference, fwhm=_kernel_width(run, measure))
-    data = [(name, values) for name, values in sample.roster().items() if _is_data(run, name)]
-    basis: list[Any] = [measure._spec(), run.frame.fingerprint(), data, run.nonce, on_sphere]
+    basis: list[Any] = [
+        measure._spec(),
+        run.frame.fingerprint(),
+        sample.data(),
+        run.nonce,
+        on_sphere,
+    ]
     basis += run.definition.additions().items()  # any of them may change the statistic
     levels = measure._levels if measure._widths else measure._scales
     units = [sample.rows[group[0]] for group in groups]
@@ -123,7 +137,7 @@ def map_result(
         masks=list(masks),
     )
     arrays = {f"p_corrected/{i}": p for i, p in enumerate(corrected.p_corrected)}
-    run.save(record, {**arrays, **masks}, [support, *merged], keys)
+    run.save(record, {**arrays, **masks}, [support, *merged], [*keys, *reader.records])
     return run.key
 
 
@@ -140,7 +154,15 @@ def posed(run: Run, measure: Measure, pose: Pose) -> Hypothesis:
         values = thread_map(lambda i: reader.read(sample.rows[i], 0)[0, 0], firsts)
         table[name] = list(track(values, "Taking each scan's mean", len(table)))
         definition = replace(definition, formula=f"{definition.formula} + {name}")
-    return pose(definition, measure, table)
+    try:
+        return pose(doubts.with_sites(definition, measure, table), measure, table)
+    except DesignError as error:
+        reasons = Counter(sample.dropped["reason"])
+        if not (
+            lacking := [f"{why} ({n})" for why, n in reasons.most_common() if why != ANOTHER_VISIT]
+        ):
+            raise
+        raise DesignError(f"{error} Some scans were left out: {listing(lacking, 4)}.") from None
 
 
 def _merged(
@@ -171,12 +193,6 @@ def _as_one_test(corrected: Corrected) -> Corrected:
         return replace(corrected, method="This is one test, with a parametric p.", warnings=[])
     source = f"{details['relabellings']:,} {details['scheme']}"
     return replace(corrected, method=f"This is one test, with a p from {source}.")
-
-
-def _is_data(run: Run, column: str) -> bool:
-    """Whether a column of the roster bears on the values, rather than on the model alone."""
-    request = run.sample.request
-    return column.startswith("@") or column in ("subject", "visit", request.time, *request.outcomes)
 
 
 @dataclass(frozen=True)

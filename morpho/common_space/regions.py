@@ -29,10 +29,10 @@ def can_name(support: Support, frame: Frame) -> bool:
 
 def region_names(support: Support, atlas: Atlas, frame: Frame) -> tuple[Any, Any]:
     """(n_points,) parts and (n_points,) regions, both empty where there is no region."""
-    if not isinstance(atlas, Atlas):
-        raise InputError(f"atlas is {atlas!r:.60}; give morpho.Atlas({{'left': file}}, sphere).")
     if support.kind == "regions":
         return support.parts, support.names
+    if not isinstance(atlas, Atlas):
+        raise InputError(f"atlas is {atlas!r:.60}; give morpho.Atlas({{'left': file}}, sphere).")
     if support.kind == "surface":
         spheres = support.space.spheres
         _require_match(atlas, list(spheres), frame.archive.ledger().template)

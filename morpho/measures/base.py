@@ -12,6 +12,7 @@ from morpho.cohort_data.sample import Request, Sample
 from morpho.common_space.frame import Frame
 from morpho.errors import InputError, joined, option
 from morpho.measures.reader import Reader
+from morpho.schema.connection import Archive
 from morpho.schema.ledger import Ledger
 
 BUILT_IN: dict[str, type[Measure]] = {}
@@ -20,6 +21,14 @@ BUILT_IN: dict[str, type[Measure]] = {}
 def added(default: Any) -> Any:
     """Declare a field that the first release of a measure lacked, so that stored ids stay."""
     return field(default=default, kw_only=True, metadata={"added": True})
+
+
+@dataclass(frozen=True)
+class Binding:
+    """What a measure may take from the study that it is given to."""
+
+    archive: Archive
+    formula: str
 
 
 @dataclass(frozen=True)
@@ -134,6 +143,15 @@ class Measure:
     def _timing(self) -> Any:
         """Which visits and time a change is taken over; None for a value of each scan."""
         return next((inner._timing for inner in self._inner), None)
+
+    @property
+    def _harmonized(self) -> list[Any]:
+        """The `Harmonized` measures that it holds, whose sites must stay in a model."""
+        return [each for inner in self._inner for each in inner._harmonized]
+
+    def _bound(self, binding: Binding) -> Measure:
+        """The measure with all that it leaves to the study spelled out, as it is stored."""
+        return self
 
     def _smoothing(self, series: float) -> float:
         """The FWHM in mm of all that morpho smoothed it by, where the series' kernel has this."""

@@ -11,9 +11,10 @@ import numpy as np
 
 from morpho.arrays import Floats
 from morpho.cohort_data.sample import Request, Sample
+from morpho.cohort_data.table import studied, studied_table
 from morpho.common_space.frame import Frame
 from morpho.errors import InputError, joined, option, require_choice
-from morpho.measures.base import Measure
+from morpho.measures.base import Binding, Measure
 from morpho.measures.reader import Reader, known_mean
 from morpho.measures.registry import as_measure
 from morpho.schema.ledger import Ledger, Row
@@ -53,6 +54,10 @@ class Derived(Measure):
     @property
     def _scales(self) -> tuple[float | None, ...]:
         return self.measure._scales
+
+    def _bound(self, binding: Binding) -> Measure:
+        inner = self.measure._bound(binding)
+        return self if inner is self.measure else replace(self, measure=inner)
 
 
 def require_unadjusted(measure: Measure) -> None:
@@ -132,13 +137,24 @@ class Change(Derived):
 
     def _request(self, ledger: Ledger, request: Request) -> Request:
         for visit in self.visits or ():
-            require_choice("visit", visit, sorted({visit for _, visit in ledger.rows}))
+            require_choice("visit", visit, sorted({visit for _, visit in studied(ledger).rows}))
         return replace(
             super()._request(ledger, request),
             change=True,
             time=None if self.kind == "difference" else self.time,
             visits=None if self.visits is None else tuple(self.visits),
         )
+
+    def _bound(self, binding: Binding) -> Measure:
+        """The study's terms bear on the change, so at each scan they interact with time."""
+        if not self._harmonized:
+            return super()._bound(binding)
+        from morpho.stats.formula import parse_formula
+        from morpho.stats.formula_expressions import quote
+
+        terms = parse_formula(binding.formula, studied_table(binding.archive.ledger()).columns)
+        time = "visit" if self.kind == "difference" else quote(self.time)
+        return super()._bound(replace(binding, formula=f"({terms.without([])}) * {time}"))
 
     def _groups(self, sample: Sample) -> list[list[int]]:
         return by_subject(sample)

@@ -79,7 +79,8 @@ class Joint(Measure):
         stages = tuple(stage for reader in readers for stage in reader.stages)
         notes = tuple(note for reader in readers for note in reader.notes)
         masks = {key: mask for reader in readers for key, mask in reader.masks.items()}
-        return Reader(support, read, stages, notes, masks)
+        records = tuple(key for reader in readers for key in reader.records)
+        return Reader(support, read, stages, notes, masks, records)
 
 
 def require_same_timing(measures: Sequence[Measure]) -> None:
@@ -122,6 +123,10 @@ def _carry(
             part: np.array([read_off(volume, affine, points) for volume in maps["volume"]])
             for part, points in places.items()
         }
+    if "regions" in (source.kind, target.kind):
+        if source.kind != target.kind or source.names.tolist() != target.names.tolist():
+            raise InputError("Measures that meet by region must all have the same regions.")
+        return lambda maps: maps
     if source.kind != target.kind:
         raise InputError(f"{measure.label} is one number per scan; correlate with it as a column.")
     if source.kind == "volume" and not (

@@ -59,6 +59,7 @@ class Reader:
     stages: tuple[Stage, ...] = ()
     notes: tuple[str, ...] = ()
     masks: Mapping[str, Bools] = field(default_factory=dict)  # that the scans' own values decided
+    records: tuple[str, ...] = ()  # keys of what it keeps in the store for good, such as an atlas
 
 
 def known_mean(values: Floats) -> Floats:

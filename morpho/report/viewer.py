@@ -47,7 +47,7 @@ class _Arrays(dict[str, list[str]]):
 def viewer_data(results: Sequence[tuple[str, MapData]]) -> dict[str, Any] | None:
     """What assets/viewer.js reads, for the named results that are maps."""
     arrays = _Arrays()
-    maps = [_map(name, r, arrays) for name, r in results if r.support.kind != "scalar"]
+    maps = [_map(name, r, arrays) for name, r in results if r.support.is_map]
     if not maps:
         return None
     colours = {"warm": _ramp(1), "cool": _ramp(0)}

@@ -20,6 +20,7 @@ from morpho.schema.connection import Archive
 from morpho.schema.results import MapRecord
 from morpho.schema.rosters import to_frame
 from morpho.schema.spaces import read_space
+from morpho.stats.corrections import CORRECTIONS
 from morpho.stats.field import Field
 
 if TYPE_CHECKING:
@@ -36,6 +37,9 @@ class MapData(ResultData):
         super().__init__(archive, key)
         self._measure = measure  # kept where it is a user's, which the store cannot rebuild
         self.index = self.record.scales.index(self.record.scale)
+        # Regions have no clusters, so theirs may be another correction than the study's.
+        if self.record.details["correction"] != "none":
+            self.correction = CORRECTIONS[self.record.details["correction"]]
 
     def measure(self, to_describe: bool = False) -> Measure:
         from morpho.measures.registry import from_spec
@@ -169,7 +173,9 @@ class MapData(ResultData):
         table = point_table(self.support, self.field, self.p_corrected, self.scale, points)
         if self.record.widths:
             table["fwhm"] = self.fwhm[points]
-        if atlas is not None:
+        if self.support.kind == "regions":
+            table["region"] = self.support.names[points]
+        elif atlas is not None:
             table["region"] = region_names(self.support, atlas, self.frame)[1][points]
         return table
 

@@ -50,9 +50,14 @@ def peak_points(
 ) -> Ints:
     """Peaks, strongest first: those within ``max_p``; or the significant ones and a few more."""
     from morpho.stats.tables import find_peaks
+    from morpho.stats.tails import toward
 
     if support.kind == "scalar":
         return np.flatnonzero(p_corrected <= (1 if max_p is None else max_p))
+    if support.kind == "regions":
+        listed = np.flatnonzero(p_corrected <= (1 if max_p is None else max_p))
+        listed = listed[np.lexsort((-toward(field.stat, tail)[listed], p_corrected[listed]))]
+        return listed if max_p else listed[: np.count_nonzero(p_corrected <= LEVEL) + _OTHERS]
     everywhere = {"coordinates": support.coordinates, "min_distance": spacing}
     within = p_corrected <= (LEVEL if max_p is None else max_p)
     peaks = find_peaks(field.stat, domain, tail, selected=within, **everywhere)  # type: ignore[arg-type]
