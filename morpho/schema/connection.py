@@ -7,7 +7,7 @@ import gc
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import lru_cache
 from pathlib import Path
 from threading import RLock
@@ -15,8 +15,10 @@ from typing import Any
 
 import morpho_store
 from morpho.errors import InputError, StoreError, command
+from morpho.io.tables.ids import id_key
 from morpho.runtime.paths import as_path
 from morpho.schema.freezes import Freeze, find_freeze
+from morpho.schema.keys import digest
 from morpho.schema.ledger import Ledger
 from morpho_store import Entry, Item, Staged, Store
 
@@ -163,24 +165,30 @@ class Archive:
         with store_errors():
             return self.store.write(items)
 
+    @contextmanager
+    def exclusive(self) -> Iterator[Ledger]:
+        """Keep other writers out, and give the cohort as it then stands.
+
+        A check that guards a write belongs inside, together with the write. Keep long work outside.
+        """
+        with store_errors(), nullcontext() if self.store.read_only else self.store.exclusive():
+            yield self.ledger()
+
     def commit(self, staged: Sequence[Staged], subjects: Iterable[str] = ()) -> None:
         """Commit records, unless they draw on a subject who has withdrawn meanwhile."""
-        subjects = set(subjects)
-        with self._lock, store_errors():
-            while True:
-                withdrawn = sorted(subjects & self.ledger().withdrawn.keys())
-                try:
-                    if withdrawn:
-                        unsaved = [key for each in staged for key in each.keys if key not in self]
-                        self.store.purge(unsaved, if_generation=self._replayed)
-                        raise StoreError(
-                            f"{', '.join(withdrawn)} withdrew while this ran, so its outcome was "
-                            "not saved. Run it again."
-                        )
-                    self.store.commit(*staged, if_generation=self._replayed)
-                except morpho_store.Conflict:
-                    continue
-                return
+        with self.today.exclusive() as ledger:
+            if withdrawn := _withdrawn_among(ledger, subjects):
+                self.erase_unsaved(key for each in staged for key in each.keys)
+                raise StoreError(
+                    f"{', '.join(withdrawn)} withdrew while this ran, so its outcome was not "
+                    "saved. Run it again."
+                )
+            self.store.commit(*staged)
+
+    def erase_unsaved(self, keys: Iterable[str]) -> None:
+        """Take records off the disk that were written, and will not be committed."""
+        with self.exclusive():
+            self.store.purge([key for key in keys if key not in self])
 
     def put(self, items: Sequence[Item], subjects: Iterable[str] = ()) -> None:
         """Write and commit, as one step, the items that the store lacks."""
@@ -202,6 +210,13 @@ class Archive:
                 f"This is the cohort at {self.freeze.name!r}, which never changes. Change today's "
                 "cohort; a new freeze of this one can then take new columns from it."
             )
+
+
+def _withdrawn_among(ledger: Ledger, subjects: Iterable[str]) -> list[str]:
+    """Also by a name that they had before a regrouping."""
+    gone = {name for name in subjects if name not in ledger.visits} if ledger.withdrawn else set()
+    gone |= {ledger.withdrawn_aliases.get(digest(id_key(name)), name) for name in gone}
+    return sorted(gone & ledger.withdrawn.keys())
 
 
 @lru_cache(maxsize=4)

@@ -22,6 +22,7 @@ from morpho_store.hdf import FORMAT_VERSION
 from morpho_store.items import Entry, Item, from_json, metas
 from morpho_store.records import Staged, write_records
 from morpho_store.store import Store
+from morpho_store.strays import Stray
 from morpho_store.verifying import Damage
 
 __all__ = [
@@ -42,6 +43,7 @@ __all__ = [
     "Staged",
     "Store",
     "StoreError",
+    "Stray",
     "Vanished",
     "from_json",
     "metas",

@@ -22,6 +22,8 @@ PAGE_ENTRIES = 4096
 PAGE_BYTES = 4 << 20
 REBUILD = "Rebuild the catalog from the records with `morpho verify --rebuild`."
 
+SIGNATURE = b"morpho-store catalog "  # how the file begins
+
 _STAMP_BYTES = 64
 
 Versions = Mapping[str, int] | None
@@ -97,6 +99,12 @@ def load(root: Path, known: Catalog | None = None) -> Catalog:
             raise DamagedCatalog(f"{root}: {str(error).rstrip('.')}. {REBUILD}") from error
 
 
+def load_copy(root: Path, name: str, known: Catalog) -> Catalog:
+    """A catalog that lies in the store under another name."""
+    with hdf.parsing(name):
+        return _parse(root, disk.inside(root, name).read_bytes(), known.pages)
+
+
 def _parse(root: Path, content: bytes, known: Sequence[Page]) -> Catalog:
     have = {page.name: page for page in known}
     with hdf.parsing(disk.CATALOG), hdf.open_file(content, "catalog", root) as file:
@@ -162,7 +170,7 @@ def image(catalog: Catalog) -> memoryview:
 
 
 def new_stamp() -> bytes:
-    return f"morpho-store catalog {disk.unique()}\n".encode().ljust(_STAMP_BYTES, b"\0")
+    return (SIGNATURE + f"{disk.unique()}\n".encode()).ljust(_STAMP_BYTES, b"\0")
 
 
 def successor(

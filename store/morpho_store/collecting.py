@@ -34,14 +34,14 @@ class GcReport:
 
 def collect(
     root: Path,
-    writing: Callable[[], AbstractContextManager[Writer]],
+    writing: Callable[..., AbstractContextManager[Writer]],
     drop_kinds: Collection[str],
     grace: float,
     compact: bool,
 ) -> GcReport:
     """Collect in steps, releasing the writer lock between them so that others can commit."""
     report = GcReport()
-    with writing() as writer:
+    with writing(finish_purges=False) as writer:
         # Space is freed before anything is written, since the disk may be full.
         report.scratch_folders, report.freed_bytes = scratch.reclaim(root, grace)
         _sweep(writer, grace, report)
@@ -64,6 +64,7 @@ def collect(
 def _sweep(writer: Writer, grace: float, report: GcReport) -> None:
     root = writer.root
     unused = set(disk.record_files(root)) - {entry.file for entry in writer.catalog}
+    unused -= purging.awaited(root)
     commits = journal.history(root, writer.catalog.generation, lambda *_: None) if unused else []
     once_committed = {place.file for commit in commits for place in commit.placed}
     garbage = [name for name in unused if name in once_committed or _older(root / name, grace)]

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from morpho_store import catalog as catalogs
-from morpho_store import disk, journal
+from morpho_store import disk, journal, locks
 from morpho_store.catalog import REBUILD, Catalog, Versions
 from morpho_store.errors import Damaged, DamagedCatalog, DiskError, InvalidItem, Vanished
 from morpho_store.items import Entry, Header
@@ -23,17 +23,13 @@ def locked(root: Path) -> Iterator[None]:
     import filelock  # slow to import, and readers never need it
 
     with disk.reporting(f"write to {root}"):
-        lock = filelock.FileLock(disk.inside(root, disk.LOCK))
+        lock = locks.file_lock(disk.inside(root, disk.LOCK), LOCK_SECONDS)
         try:
-            lock.acquire(timeout=LOCK_SECONDS, poll_interval=0.01)
+            lock.acquire(poll_interval=0.01)
         except filelock.Timeout as error:
             raise DiskError(
                 f"Another process has been writing to {root} for over {LOCK_SECONDS:.0f} s. "
                 "Let it finish, or end it if it is suspended, then try again."
-            ) from error
-        except NotImplementedError as error:
-            raise DiskError(
-                f"The file system of {root} has no locks. Write the store on one that has."
             ) from error
         try:
             yield
@@ -80,21 +76,30 @@ class Writer:
                 f"reached commit {latest}; it may be an old copy. {REBUILD}"
             )
 
-    def commit(self, staged: Iterable[Staged] = (), remove: Iterable[str] = ()) -> None:
-        """Remove keys, then add the staged items whose keys are not present."""
+    def commit(
+        self, staged: Iterable[Staged] = (), remove: Iterable[str] = (), in_place: bool = False
+    ) -> None:
+        """Remove keys, then add the staged items whose keys are not present.
+
+        With `in_place`, a key that is removed and added again keeps its sequence and its time.
+        """
         present = self.catalog.by_key
         removed = {key: present[key] for key in remove if key in present}
         time = datetime.now(UTC).isoformat(timespec="microseconds")
         headers: dict[str, list[Header]] = {}
         added: dict[str, Entry] = {}
+        revised = []
         for key, file, row in (place for batch in staged for place in batch.places):
             if key in added or (key in present and key not in removed):
                 continue
             if file not in headers:
                 headers[file] = self._staged_headers(file)
+            if in_place and (old := removed.pop(key, None)):
+                revised.append(Entry(*headers[file][row], file, row, old.sequence, old.time))
+                continue
             sequence = self.catalog.next_sequence + len(added)
             added[key] = Entry(*headers[file][row], file, row, sequence, time)
-        self._apply(list(added.values()), [], list(removed.values()))
+        self._apply(list(added.values()), revised, list(removed.values()))
 
     def move(self, copies: Staged) -> None:
         """Point entries at copies of their content."""

@@ -4,6 +4,8 @@ import errno
 import os
 import re
 import shutil
+import stat
+import sys
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -31,7 +33,10 @@ def unique() -> str:
 
 
 def new_record_name() -> str:
-    stem = unique()
+    return record_name(unique())
+
+
+def record_name(stem: str) -> str:
     return f"{RECORDS}/{stem[:2]}/{stem}.h5"
 
 
@@ -65,6 +70,8 @@ def reporting(action: str) -> Iterator[None]:
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         remedy = "Free some disk space" if full else "Check the disk and your permissions"
+        if error.errno == errno.EACCES:
+            remedy += " (to share a store with its group, its owner runs chmod -R g+rwX on it)"
         raise DiskError(
             f"Cannot {action}: {error}. {remedy}, then try again; earlier commits are intact."
         ) from error
@@ -84,15 +91,38 @@ def sync_folder(folder: Path) -> None:
         os.close(descriptor)
 
 
-def make_folder(folder: Path) -> None:
+def share(path: Path) -> None:
+    """In a folder that its group may write to, give that group the same rights over `path`.
+
+    So a shared store stays shared, whatever the umask and first group of the member who writes.
+    """
+    parent = path.parent.stat()
+    if sys.platform == "win32" or not parent.st_mode & stat.S_IWGRP:
+        return
+    with suppress(OSError):  # another member's file, or a file system that has no such rights
+        own = path.lstat()
+        rights = stat.S_IRGRP | stat.S_IWGRP
+        if stat.S_ISDIR(own.st_mode):
+            rights |= stat.S_IXGRP | (parent.st_mode & stat.S_ISGID)
+        if own.st_gid != parent.st_gid:
+            os.chown(path, -1, parent.st_gid, follow_symlinks=False)
+        if own.st_mode & rights != rights:
+            os.chmod(path, stat.S_IMODE(own.st_mode) | rights)
+
+
+def make_folder(folder: Path, shared: bool = True) -> None:
+    """A store's own folder is not `shared`: who may enter it is for the umask to say."""
     if not folder.is_dir():
-        make_folder(folder.parent)
+        make_folder(folder.parent, shared and not folder.parent.is_dir())
         folder.mkdir(exist_ok=True)
         sync_folder(folder.parent)
+    if shared:
+        share(folder)
 
 
 def write_new(path: Path, content: bytes | memoryview) -> None:
     with open(path, "xb") as file:
+        share(path)
         file.write(content)
         file.flush()
         os.fsync(file.fileno())

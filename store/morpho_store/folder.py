@@ -22,7 +22,7 @@ def ensure_store(root: Path, create: bool) -> None:
     if not create:
         found = "is an empty folder, not a store" if root.exists() else "does not exist"
         raise NotAStore(f"{root} {found}. Check the path, or create a store there.")
-    disk.make_folder(root)
+    disk.make_folder(root, shared=False)
     with commits.locked(root):
         if not _has_catalog(root):
             commits.undo_unfinished(root)

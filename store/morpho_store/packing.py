@@ -115,7 +115,7 @@ def unpack(
     """Write `entries` as a store in `target`, which appears complete or not at all."""
     temporary = target.with_name(f".{disk.unique()}.tmp")
     try:
-        disk.make_folder(temporary)
+        disk.make_folder(temporary, shared=False)
         places = write_rows(temporary, map(fetch, entries)).places
         copies = [e._replace(file=f, row=r) for e, (_, f, r) in zip(entries, places, strict=True)]
         start = Catalog(catalog.generation, catalog.next_sequence)

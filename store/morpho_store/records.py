@@ -2,7 +2,7 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -50,6 +50,9 @@ class Staged:
     @property
     def keys(self) -> tuple[str, ...]:
         return tuple(key for key, _, _ in self.places)
+
+    def only(self, keys: Collection[str]) -> "Staged":
+        return Staged(self.files, tuple(place for place in self.places if place[0] in keys))
 
     def __repr__(self) -> str:
         return f"<Staged: {len(self.places)} items in {len(self.files)} files>"

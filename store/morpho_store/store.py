@@ -4,15 +4,26 @@ import os
 import shutil
 import tempfile
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 from morpho_store import catalog as catalogs
-from morpho_store import collecting, commits, disk, folder, packing, purging, rebuilding, verifying
+from morpho_store import (
+    collecting,
+    commits,
+    disk,
+    folder,
+    packing,
+    purging,
+    rebuilding,
+    scratch,
+    strays,
+    verifying,
+)
 from morpho_store.catalog import Catalog, Versions
 from morpho_store.errors import (
     Conflict,
@@ -25,7 +36,6 @@ from morpho_store.errors import (
 from morpho_store.items import Entry, Item
 from morpho_store.reading import OpenRecords, Record
 from morpho_store.records import Staged, discard, write_records
-from morpho_store.scratch import scratch_folder
 
 T = TypeVar("T")
 StrPath = str | os.PathLike[str]
@@ -48,7 +58,8 @@ class Store:
         self._records = OpenRecords(path, self._packed)
         self._unreported = False  # others' commits were loaded, and `refresh` has not said so
         self._loading = threading.Lock()
-        self._committing = threading.Lock()
+        self._committing = threading.RLock()
+        self._holds_lock = False
 
     @classmethod
     def open(
@@ -66,7 +77,7 @@ class Store:
             Refuse changes even where the folder is writable.
         """
         with disk.reporting(f"open {path}"):
-            root = Path(path).expanduser().resolve()
+            root = _resolved(path)
             if root.is_file():
                 return cls(root, catalogs.load_pack(root), versions, read_only=True)
             folder.ensure_store(root, create and not read_only)
@@ -83,7 +94,7 @@ class Store:
         `on_loss` is given: that is told of each loss, and the rest is restored.
         """
         with disk.reporting(f"rebuild {path}"):
-            rebuilding.rebuild(Path(path).expanduser().resolve(), on_loss)
+            rebuilding.rebuild(_resolved(path), on_loss)
         return cls.open(path, versions=versions)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -99,6 +110,11 @@ class Store:
     def generation(self) -> int:
         """A number that rises with each commit that changes something."""
         return self._catalog.generation
+
+    @property
+    def next_sequence(self) -> int:
+        """The sequence number that the next committed item gets."""
+        return self._catalog.next_sequence
 
     def refresh(self) -> bool:
         """Catch up with other writers. True if they have committed since the last call."""
@@ -135,6 +151,21 @@ class Store:
         self._require_writable()
         return write_records(self.path, items)
 
+    def vanished(self, *staged: Staged) -> set[str]:
+        """The keys whose staged records a purge or gc has deleted."""
+        places = [place for each in staged for place in each.places]
+        gone = {file for file in {file for _, file, _ in places} if not (self.path / file).exists()}
+        return {key for key, file, _ in places if file in gone}
+
+    @contextmanager
+    def exclusive(self) -> Iterator[None]:
+        """Keep other writers out, so that what is read inside still holds when it is committed.
+
+        It may be nested. Readers go on as usual.
+        """
+        with self._writing():
+            yield
+
     def commit(
         self, *staged: Staged, remove: Iterable[str] = (), if_generation: int | None = None
     ) -> None:
@@ -155,24 +186,43 @@ class Store:
         with self._staging(items, if_generation) as (writer, staged):
             writer.commit([staged], keys)
 
+    def revise(self, items: Sequence[Item]) -> None:
+        """Give other content to those items that are present. Their sequences and times stay."""
+        with self._writing():
+            items = [item for item in items if item.key in self]
+            with self._staging(items, None) as (writer, staged):
+                writer.commit([staged], staged.keys, in_place=True)
+
     def purge(
         self,
         keys: Iterable[str] = (),
-        owner: str | None = None,
+        owner: str | Iterable[str] | None = None,
         put: Iterable[Item] = (),
         if_generation: int | None = None,
     ) -> list[Entry]:
         """Remove `keys` and all items of `owner`, and erase every copy of them in the folder.
 
-        `put` is added in the same commit. If this is interrupted after the commit, the next `gc`
-        or `purge` finishes the erasing. Returns the entries removed.
+        `put` is added in the same commit; an item of it whose key is removed takes that one's
+        place in the order. If the process is killed, the next writer finishes the job. Returns
+        the entries removed.
         """
-        if owner is not None and (not isinstance(owner, str) or not owner):
+        owners = [] if owner is None else _texts(owner)
+        if not all(isinstance(each, str) and each for each in owners):
             raise InvalidItem(f"The owner to purge must be text that is not empty, not {owner!r}.")
         doomed = set(_texts(keys))
-        with self._staging(put, if_generation) as (writer, staged):
+        with self._writing(if_generation), self._staging(put, None) as (writer, staged):
             self._records.clear()
-            return purging.purge(writer, doomed, owner, staged)
+            return purging.purge(writer, doomed, owners, staged)
+
+    def strays(self) -> list[strays.Stray]:
+        """The files in the store's folder that are not its own. A purge deletes only the copies."""
+        with disk.reporting(f"list {self.path}"):
+            return [] if self._packed else strays.find(self.path, self._catalog)
+
+    def scratch_folders(self) -> list[str]:
+        """Those of analyses that are running, or that died on another machine within a day."""
+        with disk.reporting(f"list {self.path}"):
+            return scratch.folders(self.path)
 
     def verify(self, progress: Callable[[int, int], None] | None = None) -> list[verifying.Damage]:
         """Read everything and check every hash. `progress` gets (items done, all items)."""
@@ -207,7 +257,7 @@ class Store:
             with tempfile.TemporaryDirectory(prefix="morpho-", ignore_cleanup_errors=True) as name:
                 yield Path(name)
         else:
-            with scratch_folder(self.path) as path:
+            with scratch.scratch_folder(self.path) as path:
                 yield path
 
     def free_bytes(self) -> int:
@@ -217,7 +267,7 @@ class Store:
 
     def pack(self, file: StrPath, skip_kinds: Iterable[str] = ()) -> Path:
         """Write the committed items, each verified, to one HDF5 file that `open` reads."""
-        target = Path(file).expanduser().resolve()
+        target = _resolved(file)
         if target.is_relative_to(self.path) or os.path.isdir(target):
             raise StoreError(f"Cannot pack to {target}. Name a file outside the store.")
         skipped = set(_texts(skip_kinds))
@@ -228,7 +278,7 @@ class Store:
 
     def unpack(self, path: StrPath, skip_kinds: Iterable[str] = ()) -> Path:
         """Write the committed items, each verified, to a new folder. Sequences and times stay."""
-        target = Path(path).expanduser().resolve()
+        target = _resolved(path)
         with disk.reporting(f"write {target}"):
             taken = target.exists() and (not target.is_dir() or any(target.iterdir()))
             if taken or target.is_relative_to(self.path):
@@ -279,23 +329,31 @@ class Store:
             )
 
     @contextmanager
-    def _writing(self, if_generation: int | None = None) -> Iterator[commits.Writer]:
+    def _writing(
+        self, if_generation: int | None = None, finish_purges: bool = True
+    ) -> Iterator[commits.Writer]:
         self._require_writable()
-        with self._committing, commits.locked(self.path):
-            start = self._reload()
-            if if_generation is not None and if_generation != start.generation:
-                raise Conflict(
-                    f"{self.path} was changed by another writer (generation {start.generation}, "
-                    f"not {if_generation}), so nothing was committed. Try again."
-                )
-            writer = commits.Writer(self.path, start, self._versions)
+        with self._committing, nullcontext() if self._holds_lock else commits.locked(self.path):
+            nested, self._holds_lock = self._holds_lock, True
             try:
-                yield writer
+                writer = commits.Writer(self.path, self._reload(), self._versions)
+                try:
+                    if finish_purges and not nested and purging.finish(writer):
+                        self._reload()
+                    if if_generation not in (None, writer.catalog.generation):
+                        raise Conflict(
+                            f"{self.path} was changed by another writer (generation "
+                            f"{writer.catalog.generation}, not {if_generation}), so nothing was "
+                            "committed. Try again."
+                        )
+                    yield writer
+                finally:
+                    with self._loading:
+                        if writer.catalog.generation > self._catalog.generation:
+                            self._catalog = writer.catalog
+                    self._records.clear()
             finally:
-                with self._loading:
-                    if writer.catalog.generation > self._catalog.generation:
-                        self._catalog = writer.catalog
-                self._records.clear()
+                self._holds_lock = nested
 
     @contextmanager
     def _staging(
@@ -312,6 +370,11 @@ class Store:
                 present = catalogs.load(self.path, self._catalog).by_key
                 used = {present[key].file for key in staged.keys if key in present}
                 discard(self.path, set(staged.files) - used)
+
+
+def _resolved(path: StrPath) -> Path:
+    """`Path.expanduser` and `resolve` would raise on an unknown ``~name`` and a loop of links."""
+    return Path(os.path.realpath(os.path.expanduser(path)))
 
 
 def _texts(values: Iterable[str]) -> list[str]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from morpho_store import catalog as catalogs
-from morpho_store import disk, journal
+from morpho_store import disk, journal, purging
 from morpho_store.catalog import Catalog
 from morpho_store.errors import Damaged, DamagedCatalog, DiskError
 from morpho_store.items import Entry
@@ -16,6 +16,7 @@ from morpho_store.reading import Record
 class Damage:
     """One fault. For the store's own files, `key` is "" and `kind` is "catalog" or "journal".
 
+    The kind "purge" is one that is not finished; its `owner` says whose.
     `dependents` has the keys of all items computed from this one, directly or not.
     """
 
@@ -31,6 +32,7 @@ def verify(
     root: Path, known: Catalog, packed: bool, progress: Callable[[int, int], None] | None
 ) -> list[Damage]:
     catalog, faults = (known, []) if packed else _check_bookkeeping(root)
+    faults += [] if packed else _unfinished(root)
     if any(fault.kind == "catalog" for fault in faults):
         return faults  # it no longer says where the items are
     problems: dict[Entry, str] = {}
@@ -59,6 +61,14 @@ def verify(
     return faults + [
         Damage(e.key, e.kind, e.owner, e.file, problems[e], _dependents(e.key, users))
         for e in sorted(problems, key=lambda entry: entry.sequence)
+    ]
+
+
+def _unfinished(root: Path) -> list[Damage]:
+    problem = "A purge is under way, or was interrupted. The next writer finishes it."
+    return [
+        Damage("", "purge", ", ".join(note.owners) if note else "", name, problem)
+        for name, note in purging.pending(root).items()
     ]
 
 

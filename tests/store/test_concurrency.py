@@ -30,7 +30,7 @@ def test_two_writers_and_a_collector_beside_a_reader(store, small_pages):
         assert now[: len(seen)] == seen
         assert now[1::2] == [f"{key}-twin" for key in now[::2]]
         assert_intact(store)
-        assert store.verify() == []
+        assert {fault.kind for fault in store.verify()} <= {"purge"}  # one may be under way
         seen = now
         if not running:
             break

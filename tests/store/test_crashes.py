@@ -80,7 +80,10 @@ def test_a_commit_killed_at_any_step_is_all_or_nothing(seeded):
     assert seen == {tuple(BEFORE), tuple(after)}
 
 
-def test_a_purge_killed_at_any_step_is_finished_by_gc(seeded):
+@pytest.mark.parametrize(
+    "write", [lambda store: store.gc(grace=0, compact=False), lambda store: store.commit()]
+)
+def test_a_purge_killed_at_any_step_is_reported_until_the_next_writer_finishes_it(seeded, write):
     def purge(path):
         Store.open(path).purge(owner="Withdrawn", put=[scan("notice")])
 
@@ -89,9 +92,15 @@ def test_a_purge_killed_at_any_step_is_finished_by_gc(seeded):
     for path in killed_at_each_step(seeded.path, purge):
         store = Store.open(path)
         seen.add(tuple(keys(store)))
-        store.gc(compact=False)
+        unfinished = [(fault.kind, fault.owner) for fault in store.verify()]
+        assert unfinished in ([], [("purge", "Withdrawn")])
+        begun = unfinished or keys(store) == after
+        assert unfinished or not begun or traces(path, "secret", "Withdrawn") == []
+        write(store)
         assert_intact(store)
-        if keys(store) == after:
+        assert store.verify() == []
+        assert keys(store) == (after if begun else BEFORE)
+        if begun:
             assert traces(path, "secret", "Withdrawn") == []
     assert seen == {tuple(BEFORE), tuple(after)}
 

@@ -13,7 +13,8 @@ DAMAGED = 1
 
 
 def verify(store: Store, /, *, rebuild: Flag = False, accept_loss: Flag = False) -> int:
-    """Check every record against its hash. The exit code is 1 if any is damaged.
+    """Check every record against its hash. The exit code is 1 if any is damaged, if a withdrawal
+    is unfinished, or if a sync client has left conflicted copies.
 
     Parameters
     ----------
@@ -35,6 +36,14 @@ def verify(store: Store, /, *, rebuild: Flag = False, accept_loss: Flag = False)
     if damages.empty:
         say(f"{store} is intact: every record matches its hash.")
         return 0
+    from morpho.cohort_data.maintenance import COPY, WITHDRAWAL
+
+    undamaged = damages["kind"].isin([COPY, WITHDRAWAL])
+    for file, problem in damages.loc[undamaged, ["file", "problem"]].itertuples(index=False):
+        say(f"{file}: {problem}")
+    if (damages := damages[~undamaged]).empty:
+        say("Every record matches its hash.")
+        return DAMAGED
     for file, rows in damages.groupby("file", sort=False, dropna=False):
         say(f"Damaged: {file}")
         say(f"  Records: {listing(rows['kind'] + ' ' + rows['record'])}")

@@ -6,12 +6,14 @@ from collections import Counter
 from collections.abc import Iterable
 
 from morpho.cohort_data.ingest.report import ImportReport
+from morpho.cohort_data.ingest.sources import stamp_of
 from morpho.cohort_data.updates import Updates
 from morpho.errors import InputError, counted, listing
 from morpho.io.pipelines.records import ScanFiles
 from morpho.io.pipelines.registry import PIPELINES
 from morpho.schema.connection import Archive
 from morpho.schema.ledger import Ledger, Value, label
+from morpho_store import Item
 
 # Users' tables have their own icv and version, often in other units. These never meet them.
 VERSION, ICV, EULER = RUN_COLUMNS = ("pipeline_version", "pipeline_icv", "pipeline_euler")
@@ -20,7 +22,7 @@ VERSION, ICV, EULER = RUN_COLUMNS = ("pipeline_version", "pipeline_icv", "pipeli
 def add_runs(archive: Archive, scans: Iterable[ScanFiles], report: ImportReport) -> None:
     """Store the values of the scans that came in. Those that were there gain what they lack."""
     ledger, fresh = archive.ledger(), {*report.added, *report.replaced}
-    unchanged, updates, items = set(report.unchanged), Updates(ledger, "scan"), []
+    unchanged, found = set(report.unchanged), []
     for scan in scans:
         scan_id = scan.subject, scan.visit
         name, read = label(*scan_id), PIPELINES[scan.layout].read_run
@@ -32,17 +34,32 @@ def add_runs(archive: Archive, scans: Iterable[ScanFiles], report: ImportReport)
         run = read(scan)
         values: dict[str, Value] = {VERSION: run.version, ICV: run.icv, EULER: run.euler}
         values = {c: values[c] for c in wanted if values[c] is not None or c not in lacking}
+        found.append((scan, values))
+        if run.doubts and name in fresh:
+            report.flagged[name] = "; ".join(filter(None, [report.flagged.get(name), *run.doubts]))
+    with archive.exclusive() as ledger:
+        items = _events(ledger, found, report)
+        if not archive.store.read_only:
+            archive.put(items)
+    if (items or fresh) and (mixture := _mixture(archive.ledger())):
+        report.notes.append(mixture)
+
+
+def _events(
+    ledger: Ledger, found: list[tuple[ScanFiles, dict[str, Value]]], report: ImportReport
+) -> list[Item]:
+    """Nothing for a scan that another writer has since withdrawn or replaced."""
+    updates, items = Updates(ledger, "scan"), []
+    for scan, values in found:
+        scan_id = scan.subject, scan.visit
         try:
-            items += updates.events(scan_id, values, source="the pipeline's records")
+            new = updates.events(scan_id, values, source="the pipeline's records")
         except InputError as error:
             report.notes.append(f"The pipeline's values were left out. {error}")
             break
-        if run.doubts and name in fresh:
-            report.flagged[name] = "; ".join(filter(None, [report.flagged.get(name), *run.doubts]))
-    if items and not archive.store.read_only:
-        archive.put(items)
-    if (items or fresh) and (mixture := _mixture(archive.ledger())):
-        report.notes.append(mixture)
+        if new and scan_id in ledger.rows:
+            items += new if not scan.parts or ledger.stamps.get(scan_id) == stamp_of(scan) else []
+    return items
 
 
 def _mixture(ledger: Ledger) -> str | None:

@@ -33,11 +33,11 @@ def add_tables(archive: Archive, rounds: Sequence[Sequence[Table]], report: Impo
     """Store tables' values, a commit a round. The tables of a round speak of different subjects."""
     covered: set[Level] = set()
     changed = False
-    for tables in rounds:
-        with uncollected():
+    with archive.exclusive(), uncollected():
+        for tables in rounds:
             items = _events(archive.ledger(), tables, covered, report)
             archive.put(items)
-        changed = changed or bool(items)
+            changed = changed or bool(items)
     _finish(archive.ledger(), covered, report, bool(rounds))
     if rounds and (time := time_source(archive.ledger())):
         report.joins.append(f"Time comes from {time}.")
@@ -180,7 +180,11 @@ class _Waiting:
 
 def adopt_waiting_rows(archive: Archive) -> None:
     """Give scans the rows that earlier tables held under another spelling."""
-    ledger = archive.ledger()
+    with archive.exclusive() as ledger:
+        archive.put(_adoptions(ledger))
+
+
+def _adoptions(ledger: Ledger) -> list[Item]:
     waiting = waiting_rows(ledger)
     updates, items = Updates(ledger, "table"), []
     for asked, level in place_rows(ledger, waiting, lenient=True).items():
@@ -192,4 +196,4 @@ def adopt_waiting_rows(archive: Archive) -> None:
             and (level[1] is not None or not visit_values(ledger, level[0], column))
         }
         items += updates.events(level, lacking, source="an earlier table")
-    archive.put(items)
+    return items
