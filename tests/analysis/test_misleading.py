@@ -15,7 +15,9 @@ def said(cohort, formula, contrast, **settings):
     """The warnings of a test, which its result must keep."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = morpho.Study(cohort, "s", formula, contrast, permutations=99, **settings).test("y")
+        name = f"{formula}; {contrast}; {settings}"
+        study = morpho.Study(cohort, name, formula, contrast, permutations=99, **settings)
+        result = study.test("y")
     messages = [str(each.message) for each in caught if each.category is MorphoWarning]
     assert set(messages) <= set(result.warnings)
     return " ".join(messages)
