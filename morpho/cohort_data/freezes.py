@@ -21,7 +21,7 @@ def moment(given: Any, end: bool) -> pd.Timestamp:
     """A time in UTC. A bare date, or "today", runs to its end where it closes a range."""
     text, now = str(given), pd.Timestamp.now("UTC")
     if text in ("today", "yesterday"):
-        text = str((now - pd.Timedelta(days=text == "yesterday")).date())
+        text = str((now - pd.Timedelta(days=int(text == "yesterday"))).date())
     try:
         time = now if text == "now" else pd.to_datetime(text, format="ISO8601", utc=True)
     except ValueError:
