@@ -83,8 +83,8 @@ def with_sites(definition: Definition, measure: Measure, table: pd.DataFrame) ->
         paired = any(each.variables == ["subject"] for each in formula.factors.values())
         absorbed = paired and table.groupby("subject")[by].nunique().max() == 1
         if not (fixed or absorbed or any(term.groups == (by,) for term in formula.random)):
-            term = quote(by) if text else f"C({quote(by)})"
-            definition = replace(definition, formula=f"{definition.formula} + {term}")
+            term = f"+ {quote(by)}" if text else f"- {quote(by)} + C({quote(by)})"
+            definition = replace(definition, formula=f"{definition.formula} {term}")
     return definition
 
 

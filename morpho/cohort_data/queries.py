@@ -107,7 +107,9 @@ class Filter:
         )
 
     def peaks(self, entry: Entry) -> pd.DataFrame:
-        peaks = pd.DataFrame(record_of(entry).peaks, columns=PEAK_COLUMNS)
+        rows = record_of(entry).peaks
+        named = ["region"] if rows and len(rows[0]) > len(PEAK_COLUMNS) else []
+        peaks = pd.DataFrame(rows, columns=PEAK_COLUMNS + named)
         peaks = peaks.astype(
             {name: float for name in PEAK_COLUMNS if name not in ("part", "space")}
         )
@@ -168,7 +170,8 @@ def peaks_table(archive: Archive, wanted: Filter) -> pd.DataFrame:
     columns = [*front, *PEAK_COLUMNS, *([] if wanted.near is None else ["distance"])]
     if not frames:
         return pd.DataFrame(columns=columns)
-    table = pd.concat(frames)[columns]
+    table = pd.concat(frames)
+    table = table[columns + ["region"] * ("region" in table)]
     order = np.lexsort((-table["stat"].abs(), table["p_corrected"], table["status"] != "current"))
     return table.iloc[order].reset_index(drop=True)
 

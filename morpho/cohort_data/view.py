@@ -9,7 +9,7 @@ from typing import Self
 
 import pandas as pd
 
-from morpho.cohort_data.table import included
+from morpho.cohort_data.table import included, studied_table
 from morpho.runtime.progress import show_progress
 from morpho.runtime.resources import Resources, using
 from morpho.runtime.threads import running
@@ -27,6 +27,11 @@ class View:
     def table(self) -> pd.DataFrame:
         """A row per scan that is not excluded: subject, visit and covariates. It is a copy."""
         return included(self._archive.ledger(), self._conditions)[1].copy()
+
+    @property
+    def _columns(self) -> list[str]:
+        """The covariates that a study can use, also where the cohort has tables and no scans."""
+        return list(studied_table(self._archive.ledger()).columns[2:])
 
     def _view(self, conditions: tuple[str, ...], archive: Archive | None = None) -> Self:
         view = copy.copy(self)

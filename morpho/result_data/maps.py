@@ -173,9 +173,7 @@ class MapData(ResultData):
         table = point_table(self.support, self.field, self.p_corrected, self.scale, points)
         if self.record.widths:
             table["fwhm"] = self.fwhm[points]
-        if self.support.kind == "regions":
-            table["region"] = self.support.names[points]
-        elif atlas is not None:
+        if atlas is not None:
             table["region"] = region_names(self.support, atlas, self.frame)[1][points]
         return table
 

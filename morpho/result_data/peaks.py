@@ -35,6 +35,7 @@ def point_table(
             "se": field.se[points],
             "effect_size": field.effect_size[points],
             "point": support.indices[points],
+            **({"region": support.names[points]} if support.kind == "regions" else {}),
         }
     )
 
@@ -93,4 +94,5 @@ def catalog_peaks(
             np.c_[each[["x", "y", "z"]], SPACING * np.sign(each["stat"])] for each in (known, more)
         ]
         table = pd.concat([table, more[cKDTree(places[0]).query(places[1])[0] > SPACING]])
-    return table[PEAK_COLUMNS].to_numpy(dtype=object).tolist()
+    named = ["region"] if support.kind == "regions" else []
+    return table[PEAK_COLUMNS + named].to_numpy(dtype=object).tolist()

@@ -104,25 +104,26 @@ def table(
     format: Printing = "table",
     reading: Reading = Reading(),
 ) -> int:
-    """Add a table of covariates to a store. Without a file, print the cohort's table.
+    """Add a table of covariates to a store, new or not. Without a file, print its table.
 
     Parameters
     ----------
     file
         CSV, TSV, xlsx, qdec or FSGD, with a row per subject or per visit.
     """
-    cohort = morpho.Cohort.open(store)
     if file is None:
         if reading != Reading():
             raise InputError("The flags for reading a table need a file; give it after the store.")
-        frame = selected(cohort, select).table
+        frame = selected(morpho.Cohort.open(store), select).table
         if format == "table" and not frame["visit"].astype(bool).any():
             frame = frame.drop(columns="visit")
         emit(frame, format, keys=1 + ("visit" in frame), exact=True)
         return 0
     if select is not None or format != "table":
         raise InputError("--select and --format are for printing the table; leave out the file.")
-    return _account(_quietly(lambda: cohort.add_table(file, **reading.settings())), store, cohort)
+    with _filling(store, Computing()) as cohort:
+        report = _quietly(lambda: cohort.add_table(file, **reading.settings()))
+    return _account(report, store, cohort)
 
 
 def add_maps(
@@ -219,6 +220,8 @@ def _account(report: morpho.ImportReport, store: Path, cohort: morpho.Cohort | N
     else:
         size = f"{counted(len(cohort.table), 'scan')} of {counted(len(cohort), 'subject')}"
         say(f"{store} has {size}.")
+        if not len(cohort) and cohort._columns:
+            say("Until it has scans, 'morpho test' takes its tables' rows for them.")
         if report.layout and (own := [name for name in RUN_COLUMNS if name in cohort.table]):
             say(f"The pipeline's records gave the columns {listing(own)}.")
         if len(cohort.table) and set(cohort.table.columns) <= {"subject", "visit", *RUN_COLUMNS}:

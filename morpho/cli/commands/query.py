@@ -129,12 +129,13 @@ def _draw_results(table: pd.DataFrame) -> None:
 
 
 def _draw_peaks(table: pd.DataFrame, results: pd.DataFrame) -> None:
-    wanted = ["part", "x", "y", "z", "stat", "effect", "p_corrected", "scale", "distance"]
+    wanted = ["part", "region", *"xyz", "stat", "effect", "p_corrected", "scale", "distance"]
     for number, (key, result) in enumerate(results[results.index.isin(table["id"])].iterrows()):
         rows = table[table["id"] == key]
         name = f"result {str(key)[:SHORT_ID]}, {result.status}"
         heading(f"Study {result.study}: {result.measure} ({name})", first=not number)
-        say(f"{_question(result)}; mm in {listing(rows['space'].unique())}")
+        space = f"; mm in {listing(rows['space'].unique())}" if rows["x"].notna().any() else ""
+        say(_question(result) + space)
         shown = without_blanks(rows[[name for name in wanted if name in rows]].head(_MOST_PEAKS))
         draw(shown, headers={"p_corrected": "p"})
         if len(rows) > _MOST_PEAKS:
