@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtri
 
-from morpho.arrays import Floats, Ints
+from morpho.arrays import Bools, Floats, Ints
 from morpho.harmonics.basis import degrees
 from morpho.harmonics.folding import FOLD_DEGREE
 
@@ -127,7 +127,7 @@ def _repeated(subjects: Ints) -> Iterator[Ints]:
     return (own for own in groups if len(own) > 1)
 
 
-def _strays(likeness: Floats, has_twin: Ints) -> Floats:
+def _strays(likeness: Floats, has_twin: Bools) -> Floats:
     """Of one subject's visits, the likeness of those that are not the subject's; else NaN.
 
     The subject is whom most visits show; in a tie, whom no other subject's scans show.
