@@ -290,6 +290,40 @@ class Cohort(View):
         """Allow a withdrawn subject's data to be added again."""
         edits.readmit(self._archive, subject, reason)
 
+    def regroup(
+        self,
+        scans: Mapping[Any, Any] | None = None,
+        *,
+        by: str | None = None,
+        reason: str = "",
+        dry_run: bool = False,
+    ) -> pd.DataFrame:
+        """Move scans under the right subject and visit. Nothing is fitted again.
+
+        By default, subjects with names such as ``sub-01_ses-2`` or ``ann_tp2`` become visits.
+
+        Parameters
+        ----------
+        scans
+            The new subject, or (subject, visit), by the old. All move at once, so two can swap.
+        by
+            A covariate that names each scan's person.
+        dry_run
+            Only list the moves.
+
+        Returns
+        -------
+        DataFrame
+            A row per move: ``subject``, ``visit``, ``new_subject`` and ``new_visit``.
+
+        Examples
+        --------
+        >>> cohort.regroup({"sub-31": ("sub-07", "ses-2")}, reason="enrolled twice")
+        """
+        from morpho.cohort_data.regrouping import regroup
+
+        return regroup(self._archive, scans, by, str(reason), dry_run)
+
     def set_time(self, column: str, unit: str | None = None) -> None:
         """Derive ``years`` since baseline from this column of dates, ages or times.
 
@@ -352,12 +386,18 @@ class Cohort(View):
             return CohortModel(Frame.of(self._archive, sample, bandwidth, degree, space), sample)
 
     def quality(self, bandwidth: float = 1e-4, *, space: str = "auto") -> pd.DataFrame:
-        """A row per scan: fit error, degree, distance from the template, thickness and flags."""
-        from morpho.common_space.quality import quality_table
+        """A row per scan: fit error, degree, distance from the template, thickness and flags.
 
-        model = self.model(bandwidth, space=space)
-        with self._running():
-            return quality_table(model._frame, model._sample.rows, model._sample.dropped)
+        A cohort without surfaces has only the flags that its names, tables and maps give.
+        """
+        from morpho.common_space.quality import quality_table, with_other_flags
+
+        rows, table = included(self._archive.ledger(), self._conditions)[0], None
+        if not rows or any(row.scan for row in rows):
+            model = self.model(bandwidth, space=space)
+            with self._running():
+                table = quality_table(model._frame, model._sample.rows, model._sample.dropped)
+        return with_other_flags(self._archive, rows, table)
 
     def add_summaries(
         self, names: Sequence[str] | None = None, *, bandwidth: float = 0.0

@@ -34,8 +34,7 @@ class _Values:
         sample = context.sample([measure])
         context.warn_of_dropped(sample)
         self.frame = context.frame(sample)
-        if sample.request.surfaces:
-            warn_of_doubts(self.frame, sample.rows)
+        warn_of_doubts(self.frame, sample.rows, sample.request.maps)
         self.reader = measure._reader(self.frame, sample)
         fill_stages(context.archive, self.reader, sample.rows)
         groups = measure._groups(sample) or [[i] for i in range(len(sample.rows))]

@@ -120,11 +120,10 @@ class Run:
     def cautions(self) -> list[str]:
         """What is wrong with the scans, said before the long work starts."""
         self.context.warn_of_dropped(self.sample)
-        if not self.sample.request.surfaces:
-            return []
-        of_space = space_caution(self.sample.rows, self.definition.space)
+        rows, request = self.sample.rows, self.sample.request
+        of_space = request.surfaces and space_caution(rows, self.definition.space)
         cautions = [of_space] if of_space else []
-        if flagged := warn_of_doubts(self.frame, self.sample.rows, "in this study"):
+        if flagged := warn_of_doubts(self.frame, rows, request.maps, "in this study"):
             cautions.append(f"Scans flagged by quality control were analysed: {listing(flagged)}.")
         return cautions
 

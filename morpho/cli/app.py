@@ -50,6 +50,7 @@ COMMANDS = {
         ("correct", "edit", "Correct a subject's covariates"),
         ("exclude", "edit", "Leave a scan or a subject out of every study"),
         ("include", "edit", "Undo an exclusion"),
+        ("regroup", "edit", "Move scans under the right subject and visit"),
         ("withdraw", "edit", "Delete a subject's data for good"),
         ("readmit", "edit", "Allow a withdrawn subject to be added again"),
         ("set-time", "edit", "Choose the column that gives years since baseline"),

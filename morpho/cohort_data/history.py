@@ -10,27 +10,39 @@ import pandas as pd
 from morpho.cohort_data.freezes import stored_freezes
 from morpho.cohort_data.updates import visit_values
 from morpho.schema.connection import Archive, uncollected
-from morpho.schema.ledger import Change, Ledger
+from morpho.schema.ledger import Change, Ledger, label
+from morpho.schema.moves import former_scans, holdings
 
 _COLUMNS = ["time", "action", "subject", "visit", "column", "old", "new", "reason"]
 
 
 def history(archive: Archive, subject: str | None) -> pd.DataFrame:
     """A row per change, oldest first."""
-    archive.refresh()
+    held = holdings(archive.ledger(), subject or "")
     entries = [
         entry
         for entry in archive.shown(archive.store.entries())
-        if entry.kind in Ledger.RECORD_KINDS and (subject is None or entry.owner in (subject, ""))
+        if entry.kind in Ledger.RECORD_KINDS
+        and (subject is None or not entry.owner or held.includes(entry, subject))
     ]
-    before, records = Ledger(), []
+    former = former_scans(archive, subject) if subject else {}
+    before, records = Ledger(), list[dict[str, Any]]()
     with uncollected():
         for entry in entries:
             change = Change.of(entry)
-            if subject in (None, change.subject):
+            if change.moves:
+                records += [
+                    {"time": entry.time, "subject": new[0], "visit": new[1], "action": "regroup"}
+                    | {"old": label(*old), "new": label(*new), "reason": change.reason}
+                    for old, new in ((move.old, move.new) for move in change.moves)
+                    if subject in (None, old[0], new[0]) or former.get(old) == entry.sequence
+                ]
+            elif entry.owner or subject in (None, change.subject):
                 who = {"time": entry.time, "subject": change.subject, "visit": change.visit or ""}
                 records += [who | each for each in _changes(entry.kind, change, before)]
-                before.replay([entry])
+            else:
+                continue
+            before.replay([entry])
     for name, each in stored_freezes(archive).items() if subject is None else ():
         if archive.freeze is None or each.sequence <= archive.freeze.sequence:
             who = {"time": each.time, "subject": "", "visit": ""}

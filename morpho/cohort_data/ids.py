@@ -6,10 +6,11 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from itertools import islice
 
-from morpho.errors import InputError, NotFoundError, unknown
+from morpho.errors import InputError, NotFoundError, listing, unknown
 from morpho.io.tables.ids import event_key, id_key, match_ids, match_visits, visit_key
 from morpho.schema.keys import digest
 from morpho.schema.ledger import Ledger, Level, label
+from morpho.schema.moves import moved_data
 
 WITHDRAWN = "this subject has withdrawn; readmit them to allow their data again"
 
@@ -91,6 +92,11 @@ def place_rows(ledger: Ledger, rows: Sequence[Level], lenient: bool = False) -> 
     for name, visits in visits_given.items():
         matched = _visits_of(ledger, subjects[name], visits, lenient)
         placed |= {(name, visit): (subjects[name], own) for visit, own in matched.items()}
+    if ledger.former:
+        moved = ((row, regrouped(ledger, *row)) for row in rows if row not in placed)
+        placed |= {
+            row: level for row, level in moved if level and (level in ledger.rows or not level[1])
+        }
     counts = Counter(placed.values())
     if lenient:
         return {row: level for row, level in placed.items() if counts[level] == 1}
@@ -98,6 +104,35 @@ def place_rows(ledger: Ledger, rows: Sequence[Level], lenient: bool = False) -> 
         twins = " and ".join(label(*row) for row in placed if placed[row] == level)
         raise InputError(f"The rows {twins} both mean {label(*level)}. Keep one of them.")
     return placed
+
+
+def regrouped(ledger: Ledger, subject: str, visit: str | None) -> Level | None:
+    """What a name means whose subject regrouping dissolved; None for any other name.
+
+    A new visit follows the others, if they all went to one subject.
+    """
+    if not ledger.former or subject in ledger.visits:
+        return None
+    if "former" not in ledger.derived:
+        by_subject = ledger.derived["former"] = defaultdict[str, dict[str, Level]](dict)
+        for (name, old), scan in ledger.former.items():
+            by_subject[name][old] = scan
+    scans = ledger.derived["former"].get(subject, {})
+    if visit is not None and (found := lenient_matches([visit], scans, visit_key(subject))):
+        return scans[found[visit]]
+    people = {person for person, _ in scans.values()}
+    return (people.pop(), visit) if len(people) == 1 and "" not in scans else None
+
+
+def kept_elsewhere(ledger: Ledger) -> dict[str, str]:
+    """By a scan's source or a map's digest, why it is not taken again under a wrong name."""
+    if "elsewhere" not in ledger.derived:
+        gone = (data for data, name in ledger.withdrawn_data.items() if name in ledger.withdrawn)
+        ledger.derived["elsewhere"] = dict.fromkeys(gone, WITHDRAWN) | {
+            data: f"it was regrouped, and is in the store as {label(*scan)}"
+            for data, scan in moved_data(ledger).items()
+        }
+    return ledger.derived["elsewhere"]
 
 
 def _visits_of(ledger: Ledger, subject: str, given: list[str], lenient: bool) -> dict[str, str]:
@@ -133,6 +168,10 @@ def find(ledger: Ledger, subject: object, visit: object = None) -> Level:
         if scan := ledger.aliases.get(name):
             raise NotFoundError(
                 f"{name} is a scan: the visit {scan[1]!r} of the subject {scan[0]}."
+            )
+        if heirs := {now[0] for old, now in ledger.former.items() if old[0] == name}:
+            raise NotFoundError(
+                f"The scans of {name} were regrouped under {listing(sorted(heirs))}."
             )
         raise NotFoundError(unknown("subject", subject, ledger.visits))
     return name, None if visit is None else _find_visit(name, visit, ledger.visits[name])

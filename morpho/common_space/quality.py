@@ -17,6 +17,8 @@ from morpho.cohort_data.checks import (
     UNREGISTERED,
     sphere_flag,
 )
+from morpho.cohort_data.copies import copy_flags
+from morpho.cohort_data.misreads import misread_flags
 from morpho.common_space.degree import own_degrees
 from morpho.common_space.frame import Frame
 from morpho.common_space.survey import FEWEST, robust_z, with_identities
@@ -24,8 +26,9 @@ from morpho.common_space.template import PROCRUSTES, entry_of
 from morpho.errors import MorphoWarning, command, listing
 from morpho.harmonics.alignment import radius_of
 from morpho.runtime.threads import thread_map
+from morpho.schema.connection import Archive
 from morpho.schema.derived import TemplateRecord
-from morpho.schema.ledger import Row, label
+from morpho.schema.ledger import Row, ScanId, label
 from morpho.schema.rosters import Columns, read_roster, to_frame
 
 _DEVIATIONS = 5.0  # robust standard deviations that make an outlier
@@ -70,15 +73,51 @@ def quality_table(
     return pd.concat([table, pd.DataFrame(partial)], ignore_index=True) if partial else table
 
 
-def warn_of_doubts(frame: Frame, rows: Sequence[Row], where: str = "among these") -> list[str]:
+def with_other_flags(
+    archive: Archive, rows: Sequence[Row], table: pd.DataFrame | None
+) -> pd.DataFrame:
+    """A `quality_table`, if there are surfaces, with what names, covariates and maps show.
+
+    Scans that it lacks get a row if they are flagged; without it, all do.
+    """
+    found = _other_flags(archive, rows, list(archive.ledger().map_spaces))
+    listed = [] if table is None else list(zip(table["subject"], table["visit"], strict=True))
+    lacking = [
+        (*scan, "; ".join(found[scan]))
+        for scan in found.keys() - set(listed)
+        if found[scan] or table is None
+    ]
+    order = {row.id: i for i, row in enumerate(rows)}
+    lacking.sort(key=lambda each: order[each[:2]])
+    rest = pd.DataFrame(lacking, columns=["subject", "visit", "flags"], dtype=object)
+    if table is None:
+        return rest
+    flags = zip(table["flags"], listed, strict=True)
+    table["flags"] = ["; ".join(filter(None, [own, *found.get(scan, ())])) for own, scan in flags]
+    return pd.concat([table, rest], ignore_index=True) if lacking else table
+
+
+def _other_flags(
+    archive: Archive, rows: Sequence[Row], maps: Sequence[str]
+) -> dict[ScanId, list[str]]:
+    misread, copied = misread_flags(archive.ledger()), copy_flags(archive, maps)
+    return {row.id: [*misread.get(row.id, ()), *copied.get(row.id, ())] for row in rows}
+
+
+def warn_of_doubts(
+    frame: Frame, rows: Sequence[Row], maps: Sequence[str] = (), where: str = "among these"
+) -> list[str]:
     """Warn of the scans that should be looked at before they are believed, and name them."""
-    flags = _flags(frame, rows, _surveyed(frame, rows))
+    flags = list(_other_flags(frame.archive, rows, maps).values())
+    if frame.template_key:
+        surveyed = _flags(frame, rows, _surveyed(frame, rows))
+        flags = [[*one, *other] for one, other in zip(surveyed, flags, strict=True)]
     found = {label(*row.id): reasons for row, reasons in zip(rows, flags, strict=True) if reasons}
     if found:
         flagged = listing([f"{name} ({'; '.join(why)})" for name, why in found.items()], 5)
         warnings.warn(
-            f"Flagged scans are {where}: {flagged}. Look at {command('quality')}, and exclude "
-            "those that are faulty.",
+            f"Flagged scans are {where}: {flagged}. Look at {command('quality')}, and mend or "
+            "exclude those that are faulty.",
             MorphoWarning,
             stacklevel=2,
         )

@@ -195,7 +195,8 @@ def _erase_unlike(
     unlike: dict[tuple[str, str, str], list[str]] = {}
     for (digest, name), change in latest.items():
         if name in names and change.values[name] is not None and change.settings != settings:
-            unlike.setdefault((change.subject, change.visit or "", digest), []).append(name)
+            scan = ledger.homes.get(ledger.keys[digest]) or (change.subject, change.visit or "")
+            unlike.setdefault((*scan, digest), []).append(name)
     details: dict[str, Any] = {"settings": None, "source": "measured with other settings"}
     archive.put(
         [

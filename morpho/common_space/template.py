@@ -100,13 +100,19 @@ def template_of(
 ) -> Template:
     """Look the template up, or build it in a few passes over the scans and store it."""
     name = _space_name(rows, space)
-    key = digest("template", METHOD_VERSION, sorted(entry_of(r).digest for r in rows), parts, name)
+    key = digest("template", METHOD_VERSION, sorted(map(_named_digest, rows)), parts, name)
     if key in archive:
         return load_template(archive, key)
     template = _build(archive, key, rows, parts, name)
     if not archive.store.read_only:
         _save(archive, template, rows)
     return template
+
+
+def _named_digest(row: Row) -> str:
+    """Each subject counts once, so a scan that was regrouped makes another template."""
+    scan = entry_of(row)
+    return scan.digest if (scan.subject, scan.visit) == row.id else digest(scan.digest, *row.id)
 
 
 def _space_name(rows: Sequence[Row], space: str) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from morpho.cohort_data.sample import SURFACES
-from morpho.common_space.quality import quality_table
+from morpho.common_space.quality import quality_table, with_other_flags
 from morpho.errors import MorphoError, counted, listing
 from morpho.report.blocks import Table, cell, grouped, table
 from morpho.report.figures.values import grouping, is_continuous
@@ -152,7 +152,8 @@ def quality(answers: Sequence[AnyResult]) -> list[Block]:
 
 def _quality(name: str, answer: AnyResult) -> Block:
     try:
-        rows = quality_table(answer.frame, answer.sample().rows)
+        scans = answer.sample().rows
+        rows = with_other_flags(answer.frame.archive, scans, quality_table(answer.frame, scans))
     except MorphoError as error:
         return Block(name, f"The scans could not be checked: {error}", alert=True)
     flagged = rows[rows["flags"] != ""]

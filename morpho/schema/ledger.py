@@ -46,6 +46,7 @@ class MapEntry(msgspec.Struct):
     space: str  # key of the spheres or grid that it lies on
     parts: list[str]
     amount: bool = False  # resampled so that its sum was kept
+    sketch: Sequence[float] = ()  # a few numbers by which a copy is found
 
 
 class Row(msgspec.Struct):
@@ -59,6 +60,14 @@ class Row(msgspec.Struct):
     @property
     def id(self) -> ScanId:
         return self.subject, self.visit
+
+
+class Move(msgspec.Struct):
+    """One scan's part in a regrouping."""
+
+    old: ScanId
+    new: ScanId
+    keys: list[str]  # of the items that go along, besides those that earlier moves brought
 
 
 class Change(msgspec.Struct):
@@ -78,6 +87,7 @@ class Change(msgspec.Struct):
     column: str | None = None
     unit: str | None = None
     settings: dict[str, Any] | None = None  # that a summary was measured with
+    moves: Sequence[Move] = ()
 
     @classmethod
     def of(cls, entry: Entry) -> Change:
@@ -116,7 +126,9 @@ def unsaved_scan(item: Item) -> ScanEntry:
 def map_entry(entry: Entry, meta: dict[str, Any] | None = None) -> MapEntry:
     meta = meta or entry.meta
     amount = meta.get("amount", False)
-    return MapEntry(entry.key, meta["digest"], meta["space"], meta["parts"], amount)
+    return MapEntry(
+        entry.key, meta["digest"], meta["space"], meta["parts"], amount, meta.get("sketch", ())
+    )
 
 
 class Ledger:
@@ -146,9 +158,14 @@ class Ledger:
         self.withdrawn: dict[str, str] = {}
         self.withdrawn_aliases: dict[str, str] = {}  # subjects, by the digest of another name
         self.withdrawals: Counter[str] = Counter()
+        self.withdrawn_data: dict[str, str] = {}  # subjects, by the digest of their moved data
+        self.carried: dict[ScanId, set[str]] = {}  # keys of the items that regrouping brought
+        self.homes: dict[str, ScanId] = {}  # and the reverse
+        self.former: dict[ScanId, ScanId] = {}  # scans, by their name under a dissolved subject
         self.time: dict[str, Any] = {}
         self.derived: dict[Any, Any] = {}  # tables made from this state; emptied when it changes
         self.indexes: dict[str, Any] = {}  # of names, which only grow
+        self.sketches: dict[str, Sequence[float]] = {}  # of maps that were stored without one
         self.told: set[str] = set()  # warnings that need not be given again
         self._shape: tuple[Any, ...] = ()  # the last event's columns and types
         self._parts: dict[str, list[str]] = {}  # the last scan's, which the next may share
@@ -191,7 +208,8 @@ class Ledger:
         if scan.parts == self._parts and list(scan.parts) == list(self._parts):
             scan.parts = self._parts
         self._parts = scan.parts
-        subject, visit = scan_id = scan.subject, scan.visit
+        # A mended record is committed anew, perhaps after its move.
+        subject, visit = scan_id = self.homes.get(scan.key) or (scan.subject, scan.visit)
         self.rows[scan_id] = Row(subject, visit, scan, self._row(scan_id, scan.aliases).maps)
         self.stamps[scan_id] = scan.stamp
         self.template = self.template or scan.template
@@ -223,6 +241,10 @@ class Ledger:
                 self.withdrawn[subject] = meta["reason"]
                 self.withdrawn_aliases |= dict.fromkeys(meta.get("aliases", ()), subject)
                 self.withdrawals[subject] += 1
+                self.withdrawn_data |= dict.fromkeys(meta.get("moved", ()), subject)
+                self._forget_moves(subject)
+            case "regroup":
+                self._regroup(msgspec.convert(meta["moves"], list[Move]), set(meta["dissolved"]))
             case "readmit":
                 self.withdrawn.pop(subject, None)
             case "time":
@@ -258,6 +280,43 @@ class Ledger:
             for visit in self.visits.get(subject, ()):
                 if column in (own := self.covariates.get((subject, visit), {})):
                     self.covariates[subject, visit] = {k: v for k, v in own.items() if k != column}
+
+    def _regroup(self, moves: list[Move], dissolved: set[str]) -> None:
+        """All scans leave before any arrives, so that two can swap. Some may have been purged."""
+        places = {move.old: move.new for move in moves}
+        left = [
+            (self.rows.pop(m.old, None), self.stamps.pop(m.old, ""), self.carried.pop(m.old, set()))
+            for m in moves
+        ]
+        for move, (row, stamp, keys) in zip(moves, left, strict=True):
+            self.excluded.pop(move.old, None)
+            self.carried[move.new] = keys.union(move.keys)
+            self.homes |= dict.fromkeys(self.carried[move.new], move.new)
+            if row:
+                self.rows[move.new] = Row(*move.new, row.scan, row.maps)
+                self.stamps[move.new] = stamp
+        self.visits = {}
+        for subject, visit in self.rows:
+            self.visits.setdefault(subject, []).append(visit)
+        self.aliases = {
+            name: scan and places.get(scan, scan) for name, scan in self.aliases.items()
+        }
+        former = {old: places.get(now, now) for old, now in self.former.items()}
+        former |= {old: new for old, new in places.items() if old[0] in dissolved}
+        self.former = {old: now for old, now in former.items() if old[0] not in self.visits}
+        for (subject, visit), now in self.former.items():
+            if not visit and now in self.rows:
+                self.aliases[subject] = now
+        for by_level in (self.covariates, self.imported, self.corrected, self.excluded):
+            for level in [level for level in by_level if level[0] in dissolved]:
+                del by_level[level]  # type: ignore[arg-type]
+        self.indexes = {}
+
+    def _forget_moves(self, subject: str) -> None:
+        if self.carried:
+            self.carried = {scan: keys for scan, keys in self.carried.items() if scan[0] != subject}
+            self.homes = {key: scan for key, scan in self.homes.items() if scan[0] != subject}
+            self.former = {old: now for old, now in self.former.items() if now[0] != subject}
 
     def _include(self, subject: str, visit: str | None) -> None:
         reason = self.excluded.pop((subject, None), None)

@@ -7,6 +7,7 @@ leave the results themselves untouched.
 from __future__ import annotations
 
 import uuid
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from morpho.errors import StoreError
 from morpho.schema.connection import Archive
 from morpho.schema.keys import digest
+from morpho.schema.ledger import ScanId
 from morpho_store import Entry, Item
 
 if TYPE_CHECKING:
@@ -75,19 +77,37 @@ def withdrawn_from(archive: Archive, roster_id: str) -> list[str]:
     return _find(archive, roster_id).meta["erased"]
 
 
-def erased(archive: Archive, subject: str) -> tuple[list[str], list[Item]]:
+def rows_of(
+    archive: Archive, roster_id: str, subject: str, former: Mapping[ScanId, int]
+) -> list[bool]:
+    """Which rows of a roster are a subject's, also under the names that regrouping ended."""
+    return _rows_of(_find(archive, roster_id), subject, former)
+
+
+def _rows_of(entry: Entry, subject: str, former: Mapping[ScanId, int]) -> list[bool]:
+    columns = dict(entry.meta["columns"])
+    if not former:
+        return [each == subject for each in columns["subject"]]
+    made = -1 if entry.meta["erased"] else entry.sequence  # a copy is younger than its rows
+    scans = zip(columns["subject"], columns["visit"], strict=True)
+    return [scan[0] == subject or made < former.get(scan, -1) for scan in scans]
+
+
+def erased(
+    archive: Archive, subject: str, former: Mapping[ScanId, int]
+) -> tuple[list[str], list[Item]]:
     """Keys of the rosters that hold a subject's values, and copies without those values."""
     keys, copies = [], []
     for entry in archive.entries("roster"):
-        subjects = dict(entry.meta["columns"])["subject"]
-        if subject not in subjects or subject in entry.meta["erased"]:
+        theirs = _rows_of(entry, subject, former)
+        if not any(theirs) or subject in entry.meta["erased"]:
             continue
         columns = [
             [
                 name,
                 values
                 if name in ("subject", "visit")
-                else [None if s == subject else v for s, v in zip(subjects, values, strict=True)],
+                else [None if own else v for own, v in zip(theirs, values, strict=True)],
             ]
             for name, values in entry.meta["columns"]
         ]

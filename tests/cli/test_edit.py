@@ -109,3 +109,16 @@ def test_gc_and_pack_keep_the_results(store):
     Path("mine.h5").write_text("mine")
     assert "exists" in refused("pack s.morpho mine.h5")
     assert Path("mine.h5").read_text() == "mine"
+
+
+def test_regroup_swaps_and_merges(store):
+    one, two = IDS[:2]
+    assert "Nothing was moved" in run("regroup s.morpho").out
+    assert "--to" in refused(f"regroup s.morpho {one}")
+    assert "dry run" in run(f"regroup s.morpho {one} --to {two} --dry-run").out
+    assert f"{one} is now {two}\n" in run(f"regroup s.morpho {one} --to {two} --swap").out
+    run(f"regroup s.morpho {one} --to-visit 1")
+    assert "--swap" in refused(f"regroup s.morpho {two} --to {one} --to-visit 1")
+    run(f"regroup s.morpho {two} --to {one} --to-visit 2")
+    rows = run("table s.morpho --format json").json
+    assert [row["visit"] for row in rows if row["subject"] in (one, two)] == ["1", "2"]

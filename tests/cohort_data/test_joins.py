@@ -17,7 +17,7 @@ from tests.cohort_data.support import cells, silence, table
 
 
 def with_scans(cohort, scans):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(len(cohort))
     cohort.add_maps("noise", {scan: {"left": 1 + rng.random(12)} for scan in scans}, sphere=0)
     return cohort
 
@@ -100,7 +100,7 @@ def test_ids_with_letters_outweigh_a_record_number_and_the_report_says_so(cohort
 def test_two_columns_that_fit_and_disagree_are_both_named(cohort, add):
     with_scans(cohort, ["1", "2", "3"])
     text = "ID,RID,iq\n1,3,93\n2,1,91\n3,2,92\n"
-    with pytest.raises(InputError, match=r"'ID' and 'RID' could each.*'1' and '3'.*id_column="):
+    with pytest.raises(InputError, match=r"'RID' and 'ID' could each.*'3' and '1'.*id_column="):
         add(text)
     add(text, id_column="RID")
     assert cells(cohort, "iq") == [(91,), (92,), (93,)]
@@ -278,3 +278,39 @@ def test_two_sites_subject_7_are_not_grouped(cohort, oasis):
     with pytest.warns(MorphoWarning, match="'subject_label' gives several scans one person"):
         cohort.add(oasis[0], table("scan subject", *zip(names, [7, 7, 8], strict=True)))
     assert cohort.subjects == list(names)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "subject,x\n1,11\n2,12\n3,13\n4,14\n",
+        "id,twin_id,x\n1,2,11\n2,1,12\n3,4,13\n4,3,14\n",
+        "index,id,x\n0,1,11\n1,2,12\n2,3,13\n3,4,14\n",
+    ],
+)
+def test_numbers_that_happen_to_be_subjects_are_no_rivals(cohort, add, text):
+    with_scans(cohort, map(str, range(1, 21)))
+    with pytest.warns(MorphoWarning, match="16 without a row"):
+        add(text)
+    assert cells(cohort, "x")[:5] == [(11,), (12,), (13,), (14,), (None,)]
+
+
+def test_a_word_in_place_of_a_scans_id_leaves_the_row_out(cohort, add):
+    names = [f"Pitt_005000{n}" for n in range(4)]
+    rows = [f"{50 + n},{name},{n}\n" for n, name in enumerate([*names, *["no_filename"] * 2])]
+    with_scans(cohort, names)
+    with pytest.warns(MorphoWarning, match="no 'FILE_ID' on line 6, 7"):
+        add("SUB_ID,FILE_ID,x\n" + "".join(rows))
+    assert cells(cohort, "x") == [(0,), (1,), (2,), (3,)]
+
+
+def test_oasis_3_names_each_session_after_its_subject(cohort, add):
+    with_scans(cohort, [("sub-OAS30001", "ses-d0129"), ("sub-OAS30001", "ses-d0757")])
+    add("MR ID,Subject,x\nOAS30001_MR_d0757,OAS30001,2\nOAS30001_MR_d0129,OAS30001,1\n")
+    assert cells(cohort, "x") == [(1,), (2,)]
+
+
+def test_a_table_without_a_header_loses_no_row(cohort, add):
+    with_scans(cohort, ["sub-01", "sub-02"])
+    with pytest.raises(InputError, match="Add a header"):
+        add("sub-01,20\nsub-02,30\n")

@@ -85,6 +85,60 @@ def include(store: Store, subject: Subject, /, *, visit: Visit = None, reason: R
         say(f"Included {counted(count, 'scan')} of {name} again." if count else "Not excluded.")
 
 
+def regroup(
+    store: Store,
+    subject: str | None = None,
+    /,
+    *,
+    visit: Visit = None,
+    to: str | None = None,
+    to_visit: str | None = None,
+    swap: Flag = False,
+    by: str | None = None,
+    dry_run: Flag = False,
+    reason: Reason = "",
+) -> None:
+    """Move scans under the right subject and visit. Nothing is fitted again.
+
+    Subjects with names such as sub-01_ses-2 become visits: `morpho regroup STORE`
+
+    One scan: `morpho regroup STORE sub-31 --to sub-07 --to-visit ses-2`
+
+    Parameters
+    ----------
+    subject
+        Whose scans are to move.
+    to
+        The subject that they belong to.
+    to_visit
+        The scan's new visit. By default it keeps its own.
+    swap
+        Move the scan that is there the other way.
+    by
+        Instead, a covariate that names each scan's person.
+    dry_run
+        Show the moves, and change nothing.
+    """
+    named = to is not None or to_visit is not None
+    if (subject is not None) != named or (by and named) or (not named and (swap or visit)):
+        raise InputError("Give a subject with --to or --to-visit; or --by COLUMN; or neither.")
+    here, there = (subject, visit), (to or subject, visit if to_visit is None else to_visit)
+    scans = {here: there} | ({there: here} if swap else {}) if named else None
+    with _changing(store) as cohort:
+        moves = cohort.regroup(scans, by=by, reason=reason, dry_run=dry_run)
+        verb = "would be" if dry_run else "is now"
+        for move in moves.to_numpy():
+            say(f"{' '.join(move[:2]).strip()} {verb} {' '.join(move[2:]).strip()}")
+        if moves.empty:
+            hint = "" if named or by else " No names look like visits; try --by or --to."
+            say(f"Nothing was moved.{hint}")
+        elif dry_run:
+            say("This was a dry run: nothing was changed.")
+        else:
+            scans_now = counted(len(cohort.table), "scan")
+            say(f"{store} has {scans_now} of {counted(len(cohort), 'subject')}.")
+
+
 def withdraw(store: Store, subject: Subject, /, *, reason: Reason = "", yes: Flag = False) -> int:
     """Delete a subject's scans, maps, covariates and cached values from the store, for good.
 

@@ -6,9 +6,15 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
-from morpho.cohort_data.ids import WITHDRAWN, lenient_matches, spelled_like, withdrawn_among
+from morpho.cohort_data.ids import (
+    WITHDRAWN,
+    lenient_matches,
+    regrouped,
+    spelled_like,
+    withdrawn_among,
+)
 from morpho.cohort_data.ingest.report import ImportReport
-from morpho.errors import InputError, listing, option
+from morpho.errors import InputError, command, listing
 from morpho.io.pipelines.records import Discovery, ScanFiles
 from morpho.io.pipelines.visits import likely_visits, names_any_visit
 from morpho.io.tables.ids import id_key, short_visit, surely_same, visit_key
@@ -63,9 +69,8 @@ def _placed(ledger: Ledger, scans: list[ScanFiles], report: ImportReport) -> lis
     if groups:
         report.notes.append(
             "These IDs look like visits of one person, and are taken as different subjects: "
-            f"{listing((' and '.join(each) for each in groups), 4)}. If they are visits, name them "
-            f"<subject>_ses-<visit>, or give a {option('table')} with the columns fsid (the "
-            "folder) and fsid-base (the subject)."
+            f"{listing((' and '.join(each) for each in groups), 4)}. If they are visits, group "
+            f"them with {command('regroup')}."
         )
     return placed
 
@@ -105,12 +110,14 @@ class Admission:
         if earlier and ledger.exclusion(earlier) is None:
             text = (
                 "These visits are in the store as subjects of their own, and stay so. To count "
-                "each person once, exclude them and add the folder again"
+                f"each person once, use {command('regroup')}"
             )
             self._noted[text][earlier.subject] = None
             (subject, visit) = scan = earlier.id
         if scan not in ledger.rows:
             known = ledger.aliases.get(former or "" if visit else subject)
+            if not known and (moved := regrouped(ledger, subject, visit)):
+                known = moved[0], moved[1] or ""
             scan = known or self._respelled(subject, visit)
         if scan not in ledger.rows and visit:  # a second run of a session renames the first
             renamed = (ledger.aliases.get(alias) for alias in aliases)
@@ -123,7 +130,7 @@ class Admission:
         if scan not in ledger.rows:
             self._check_new(scan, aliases)
         self._taken[scan] = given
-        if scan != (subject, visit):
+        if scan != (subject, visit) and scan not in ledger.carried:
             self._noted["Taken as the cohort spells them"][f"{given} as {label(*scan)}"] = None
         return scan
 
@@ -138,7 +145,7 @@ class Admission:
                 for other in alike:
                     text = (
                         "These IDs are alike, and are kept as different subjects. If they are one "
-                        "person, exclude one and add its scans under the other"
+                        f"person, move one's scans to the other with {command('regroup')}"
                     )
                     self._noted[text][f"{other} and {subject}"] = None
         visits = lenient_matches([visit], ledger.visits.get(subject, ()), visit_key(subject))

@@ -12,8 +12,9 @@ import pandas as pd
 from morpho.cohort_data.ids import (
     place_rows,
 )
+from morpho.cohort_data.misreads import regroup_by
 from morpho.cohort_data.updates import RESERVED
-from morpho.errors import listing, option, quoted, spelled
+from morpho.errors import listing, option, quoted
 from morpho.io.tables.cells import as_text, name_key
 from morpho.io.tables.ids import id_key
 from morpho.io.tables.keys import KeyColumns
@@ -56,6 +57,10 @@ def place_table(ledger: Ledger, table: Table) -> dict[Level, Level]:
     if table.keys.scan:
         named = place_rows(ledger, [(name, None) for name in table.scan_names.values()])
         own = {row: named[n, None] for row, n in table.scan_names.items() if (n, None) in named}
+        # A scan that was regrouped away from a subject has left that subject's row behind.
+        left = (row for row, scan in own.items() if scan in ledger.carried and row[0] != scan[0])
+        for row in [row for row in left if row[0] in ledger.visits]:
+            del own[row]
         placed = place_rows(ledger, [row for row in table.rows if row not in own])
         taken = set(own.values())
         return own | {row: level for row, level in placed.items() if level not in taken}
@@ -100,12 +105,9 @@ def join_doubts(ledger: Ledger, table: Table, placed: dict[Level, Level]) -> lis
     if any(people[subject] > 1 for subject, _ in _kept_apart(table, placed)):
         column = _person_column(table)
     if column:
-        regroup = spelled(
-            f"cohort.regroup(by={column!r})", f"'morpho regroup' with --by {column!r}"
-        )
         doubts.append(
             f"The column {column!r} gives several scans one person, but the store counts each scan "
-            f"as a subject. If they are visits, group them with {regroup}."
+            f"as a subject. If they are visits, group them with {regroup_by(column)}."
         )
     open_rows = [row for row in table.rows if row not in placed and row[1] and people[row[0]] > 1]
     known = place_rows(ledger, list({(row[0], None) for row in open_rows}), lenient=True)

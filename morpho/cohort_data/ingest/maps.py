@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from morpho.arrays import Floats
-from morpho.cohort_data.ids import WITHDRAWN, place_rows, withdrawn_among
+from morpho.cohort_data.copies import copy_flags, sketch_of
+from morpho.cohort_data.ids import WITHDRAWN, kept_elsewhere, place_rows, withdrawn_among
 from morpho.cohort_data.ingest.admission import require_template
 from morpho.cohort_data.ingest.arrays import PARTS, checked_mask, identifier, visit_name
 from morpho.cohort_data.ingest.map_checks import MapSize, gap_note, odd_maps
@@ -37,6 +38,7 @@ from morpho.schema.batches import produce
 from morpho.schema.connection import Archive
 from morpho.schema.keys import digest
 from morpho.schema.ledger import Ledger, Level, MapEntry, Row, ScanId, label
+from morpho.schema.moves import first_name_of
 from morpho.schema.scans import STANDARD_LEVEL, map_item
 from morpho.schema.spaces import Space, SphereMesh, read_space, space_item
 from morpho_store import Item
@@ -52,6 +54,8 @@ class _Job:
     space_key: str
     replace: bool
     withdrawals: int
+    first_name: ScanId  # under which the stored map came, before any regrouping
+    elsewhere: dict[str, str]  # why regrouped maps are skipped, by digest
 
 
 @dataclass(frozen=True)
@@ -108,7 +112,13 @@ def add_maps(
     for key, row in rows.items():
         own_sphere = "own" if own else sphere.get(key, {}) if per_scan else None
         given = GivenMap(archive, row, maps[key], space, own_sphere, amount)
-        jobs.append(_Job(given, name, item.key, replacing, ledger.withdrawals[row.subject]))
+        first_name = (
+            first_name_of(archive, row.maps[name].key)
+            if row.id in ledger.carried and name in row.maps
+            else row.id
+        )
+        withdrawals, elsewhere = ledger.withdrawals[row.subject], kept_elsewhere(ledger)
+        jobs.append(_Job(given, name, item.key, replacing, withdrawals, first_name, elsewhere))
     # Nothing is added unless every map fits: a map on another grid suggests a wrong batch.
     if note := gap_note(thread_map(_check, jobs)):
         report.notes.append(note)
@@ -117,6 +127,10 @@ def add_maps(
     if strangers and any(row.scan for row in ledger.rows.values()):
         report.notes.append(f"These subjects are new, and have no surfaces: {listing(strangers)}.")
     _account(archive, produce(archive, _run, jobs, len(jobs), f"Adding {name}"), earlier, report)
+    fresh = {*report.added, *report.replaced}
+    for scan, (flag,) in copy_flags(archive, [name]).items() if fresh else ():
+        if (copy := label(*scan)) in fresh:
+            report.flagged[copy] = "; ".join(filter(None, [report.flagged.get(copy), flag]))
     adopt_waiting_rows(archive)
     return report
 
@@ -156,6 +170,9 @@ def _account(
 ) -> None:
     doubted, new = defaultdict(list), {}
     for outcome in sorted(outcomes, key=lambda each: each.scan):
+        if outcome.kind == "skipped":
+            report.skipped[outcome.scan] = outcome.doubts[0]
+            continue
         getattr(report, outcome.kind).append(outcome.scan)
         if outcome.kind in ("added", "replaced"):
             new[outcome.scan] = outcome.size
@@ -274,10 +291,20 @@ def _check(job: _Job) -> tuple[str, dict[str, Floats]]:
 def _run(job: _Job) -> tuple[list[Item], _Outcome]:
     (arrays, doubts), row = job.map.read(), job.map.row
     outcome = _Outcome(label(*row.id), "added", MapSize.of(arrays), doubts)
-    stored, content = row.maps.get(job.name), digest(*row.id, job.name, job.space_key, arrays)
-    content = digest(content, job.withdrawals) if job.withdrawals else content
-    if stored and (stored.digest == content or not job.replace):
-        return [], replace(outcome, kind="unchanged" if stored.digest == content else "changed")
+
+    def content_as(scan: ScanId) -> str:
+        content = digest(*scan, job.name, job.space_key, arrays)
+        return digest(content, job.withdrawals) if job.withdrawals else content
+
+    stored, content = row.maps.get(job.name), content_as(row.id)
+    if stored and stored.digest == (
+        content if job.first_name == row.id else content_as(job.first_name)
+    ):
+        return [], replace(outcome, kind="unchanged")
+    if why := job.elsewhere.get(content):
+        return [], replace(outcome, kind="skipped", doubts=[why])
+    if stored and not job.replace:
+        return [], replace(outcome, kind="changed")
     sources = job.map.given if isinstance(job.map.given, Mapping) else {"volume": job.map.given}
     identity = {
         "subject": row.subject,
@@ -287,6 +314,7 @@ def _run(job: _Job) -> tuple[list[Item], _Outcome]:
         "space": job.space_key,
         "on_template": job.map.space.name is None,
         **({"amount": True} if job.map.amount else {}),
+        "sketch": sketch_of(arrays),
         "replaces": stored.key if stored else None,
         "files": {
             part: {"path": str(Path(path).absolute()), "sha256": file_hash(Path(path))}

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from morpho.cohort_data.ids import WITHDRAWN, withdrawn_among
+from morpho.cohort_data.ids import WITHDRAWN, kept_elsewhere, withdrawn_among
 from morpho.cohort_data.ingest.admission import Admission, require_template
 from morpho.cohort_data.ingest.arrays import Refused
 from morpho.cohort_data.ingest.fit import FitOptions, Incoming, final_template, fitted_item
@@ -37,6 +37,7 @@ class Job:
     stored: ScanEntry | None
     template: str | None  # the cohort's
     withdrawals: int
+    elsewhere: dict[str, str]  # why regrouped scans are skipped, by source
     stamp: str = ""
     events: list[Item] = field(default_factory=list)  # committed with the scan, or not at all
 
@@ -44,7 +45,8 @@ class Job:
     def of(cls, ledger: Ledger, scan: Any, options: FitOptions, **more: Any) -> Job:
         row = ledger.rows.get((scan.subject, scan.visit))
         template, withdrawals = ledger.template or scan.template, ledger.withdrawals[scan.subject]
-        return cls(scan, options, row.scan if row else None, template, withdrawals, **more)
+        stored = row.scan if row else None
+        return cls(scan, options, stored, template, withdrawals, kept_elsewhere(ledger), **more)
 
     @property
     def name(self) -> str:
@@ -62,6 +64,11 @@ class Job:
         """Data that return after a withdrawal are new: the results made from them were blanked."""
         content = self.scan.source if isinstance(self.scan, Incoming) else digest(hashes)
         return digest(content, self.withdrawals) if self.withdrawals else content
+
+    def misnamed(self, hashes: dict[str, str]) -> str | None:
+        """Why it is skipped, if these data were regrouped under another name."""
+        source = self.source(hashes)
+        return None if self.stored and self.stored.source == source else self.elsewhere.get(source)
 
 
 @dataclass(frozen=True)
@@ -110,7 +117,9 @@ def rehearse(jobs: Sequence[Job], report: ImportReport) -> None:
     for job in jobs:
         assert isinstance(job.scan, ScanFiles)
         try:
-            if job.stored is None:
+            if job.elsewhere and (why := job.misnamed(file_hashes(job.scan))):
+                report.skipped[job.name] = why
+            elif job.stored is None:
                 _require_spheres(job.scan, job.options)
                 report.added.append(job.name)
             elif job.source(file_hashes(job.scan)) == job.stored.source and not job.refits:
@@ -173,8 +182,8 @@ def _finish(archive: Archive, outcomes: list[_Outcome], report: ImportReport) ->
     ledger, excluded = archive.ledger(), []
     for outcome in sorted(outcomes, key=lambda each: each.scan):
         name = label(*outcome.scan)
-        if outcome.kind == "failed":
-            report.failed[name] = outcome.reason
+        if outcome.kind in ("failed", "skipped"):
+            getattr(report, outcome.kind)[name] = outcome.reason
             continue
         getattr(report, outcome.kind).append(name)
         if outcome.reason:
@@ -197,6 +206,8 @@ def _run(job: Job) -> tuple[list[Item], _Outcome]:
         same = stored is not None and stored.source == job.source(hashes)
         if same and not job.refits:
             return unchanged
+        if why := job.misnamed(hashes):
+            return [], _Outcome(scan_id, "skipped", why)
         if stored and not job.options.replace:
             return [], _Outcome(scan_id, "changed")
         item = _fitted(job, hashes, job.options)
@@ -233,8 +244,10 @@ def _mended(archive: Archive, job: Job) -> bool:
     with suppress(InputError):  # the ordinary run reports it
         hashes = {} if isinstance(job.scan, Incoming) else file_hashes(job.scan)
         degrees = (None, stored.degree, job.options.max_degree)
+        # A regrouped scan's record has its first name.
+        first = replace(job, scan=replace(job.scan, subject=stored.subject, visit=stored.visit))
         for degree in degrees if job.source(hashes) == stored.source else ():
-            item = _fitted(job, hashes, replace(job.options, max_degree=degree))
+            item = _fitted(first, hashes, replace(job.options, max_degree=degree))
             if unsaved_scan(item).digest == stored.digest:
                 restore_scan(archive, stored.key, item)
                 return True

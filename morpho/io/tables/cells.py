@@ -17,8 +17,8 @@ Row = tuple[int, list[Cell]]  # a line's number and its cells
 # Usual names of the ID column, the most telling first, as `name_key` spells them.
 ID_NAMES = (
     *("participantid", "subject", "subjectid", "subjid", "subid", "fsid", "participant", "subj"),
-    *("sub", "srcsubjectid", "ptid", "patientid", "eid", "feid", "oasisid", "subjectkey", "id"),
-    *("rid", "studyid", "subjects", "subjectnumber", "subjectcode", "participantnumber", "pid"),
+    *("sub", "srcsubjectid", "ptid", "patientid", "eid", "feid", "oasisid", "subjectkey", "rid"),
+    *("id", "studyid", "subjects", "subjectnumber", "subjectcode", "participantnumber", "pid"),
     *("scanid", "recordid"),
 )
 _NO_PERSON = ("fsid", "id", "rid", "studyid", "pid", "scanid", "recordid")

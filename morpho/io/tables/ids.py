@@ -65,6 +65,7 @@ def event_key(subject: str) -> Callable[[str], str]:
     """
 
     def key(visit: str) -> str:
+        visit = short_visit(subject.removeprefix("sub-"), visit)
         visit = re.sub(r"(?i)(?<=.)[_ ]?(?:arm[_ ]?\d+|\(arm \d+:.*\))$", "", visit)
         visit = re.sub(r"(\d{4})-(\d\d)-(\d\d)(?:T.*)?$", r"\1\2\3", visit)
         plain = re.sub(r"(?<=[a-z])0+(?=\d+$)|^mr(?=d\d)", "", visit_key(subject)(visit))
@@ -80,6 +81,8 @@ def short_visit(subject: str, visit: str) -> str:
 
 
 def _key(text: str, prefix: re.Pattern[str]) -> str:
+    if text.isascii() and text.isdigit():  # every column of a table is tried
+        return text.lstrip("0") or "0"
     folded = clean(text).casefold()
     bare = prefix.sub("", folded) or folded
     number = _WHOLE_NUMBER.fullmatch(bare)

@@ -33,6 +33,8 @@ VISIT_NAMES = (
     *("visitnumber", "eventname", "redcapeventname"),
 )
 SHORT_VISIT_NAMES = ("ses", "tp")  # these may also be socioeconomic status and total protein
+# In the names of columns that are meant to name someone else.
+RELATIVES = re.compile(r"(?i)twin|sib|matched|pair|partner|spouse|mother|father|parent|famil")
 
 # What a column's name says: nothing; some ID, such as family_id; the row's ID; a person's.
 _UNNAMED, _SOME_ID, _ROW_ID, _PERSON = range(4)
@@ -82,6 +84,8 @@ def choose_keys(
     if scan and base and given in (None, scan, base):  # a qdec table defines both
         return KeyColumns(base, scan if visit_column is None else stated)
     keys = KeyColumns(given) if given else _choose_id(cells, stated, scans)
+    if scans and scans.place([(keys.subject, None)]) and re.search(r"\d", keys.subject):
+        raise InputError(f"its first row is that of {keys.subject}. Add a header above it.")
     if visit_column is False:
         return keys
     if scans and (grouped := _with_person(cells, keys, stated, scans, given is not None)):
@@ -158,6 +162,10 @@ class _Candidate:
             map(str, range(len(self.labels) + 1))
         )
 
+    @property
+    def is_index(self) -> bool:
+        return all(label == str(row) for row, label in enumerate(self.labels))
+
     @cached_property
     def coded(self) -> bool:
         """Whether its numbers are too long to be counts, ages or scores."""
@@ -210,6 +218,8 @@ class _Candidate:
 
     def outweighs(self, other: _Candidate) -> bool:
         """Whether this is the ID beyond doubt, though the other fits too and says otherwise."""
+        if self.rank >= _ROW_ID and RELATIVES.search(other.name):
+            return True
         if self.lettered and not other.lettered:
             return (self.rank >= other.rank or other.rank < _ROW_ID) and (
                 self.filled or self.rank > 0
@@ -225,10 +235,12 @@ class _Candidate:
             )
         if other.rank:
             return False
-        if other.reach < _FEW:
+        wide = other.reach > _FEW and 2 * other.reach >= len(self.scans.subjects)
+        chance = not wide and other.reach < min(2 * _FEW, len(other.values))
+        if chance or other.reach < _FEW or other.is_index:
             return self.rank >= _ROW_ID or minor
-        if self.counts:
-            return minor and self.rank == _PERSON
+        if self.counts and self.rank < _PERSON and len(self.values) >= 2 * _FEW:
+            return False
         return minor or (self.rank >= _ROW_ID and 2 * other.reach < len(self.scans.subjects))
 
 
@@ -246,7 +258,9 @@ def _choose_id(cells: Columns, visit: str | None, scans: Scans | None) -> KeyCol
         forms = {_form(subject) for subject in scans.subjects if re.search(r"\d", subject)}
         found = (_Candidate(name, labels, visits, scans) for name, labels in columns.items())
         fit = (each for each in found if each.values and each.fits(forms))
-        return sorted(fit, key=lambda c: (c.reach, c.names_scans, c.rank, c.lettered), reverse=True)
+        return sorted(
+            fit, key=lambda c: (c.reach, c.names_scans, c.name == named, c.rank), reverse=True
+        )
 
     found = fitting(scans) if scans and scans.subjects else []
     if all(not (each.lettered or each.rank or each.coded or each.name == named) for each in found):
@@ -297,7 +311,7 @@ def _winner(found: list[_Candidate]) -> KeyColumns:
     for one in found:
         rivals = [other for other in found if other is not one and not one.agrees(other)]
         if all(map(one.outweighs, rivals)):
-            close = (other.name for other in rivals if other.rank or 2 * other.reach >= one.reach)
+            close = (other.name for other in rivals if other.rank or other.lettered)
             return KeyColumns(one.name, passed_over=tuple(close))
     best = found[0]
     rival = next(c for c in found[1:] if not (best.agrees(c) or best.outweighs(c)))
@@ -308,6 +322,7 @@ def _disagreement(one: _Candidate, other: _Candidate) -> InputError:
     pairs = [pair for pair in zip(one.labels, other.labels, strict=True) if all(pair)]
     odd = (pair for pair in pairs if one.placed.get(pair[0]) != other.placed.get(pair[1]))
     example = next((f": one row has {a!r:.40} and {b!r:.40}" for a, b in odd), "")
+    example = example if other.values else f": {other.name!r} is empty"
     return InputError(
         f"the columns {one.name!r} and {other.name!r} could each hold the subjects' IDs, but they "
         f"disagree{example}. Name the right one with {option('id_column', ...)}."
@@ -328,6 +343,8 @@ def _with_person(
     names, people = labels_of(cells[keys.subject]), labels_of(cells[person])
     rows = [row for row, name in enumerate(names) if name]
     if len({names[row] for row in rows}) < len(rows) or len(set(people)) < 2:
+        return None
+    if not scans.place([(names[row], None) for row in rows]):
         return None
     repeats = len({people[row] for row in rows}) < len(rows)
     visit = stated or _choose_visit(others, person, None)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import numbers
 import re
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import compress
@@ -177,7 +178,12 @@ def _named_columns(grid: Grid) -> dict[str, list[Cell]]:
 
 def _drop_unscanned(grid: Grid, cells: dict[str, list[Cell]], column: str) -> None:
     """Drop the rows that have a record's ID but no scan's, as those not yet scanned have."""
-    kept = list(map(bool, labels_of(cells[column])))
+    labels = labels_of(cells[column])
+    coded = {label for label in labels if re.search(r"\d", label)}
+    words = Counter(label for label in labels if label not in coded)
+    # Among many codes, a word that repeats says that there is none, as ABIDE's no_filename does.
+    blank = {word for word, count in words.items() if count > 1 and len(words) < 3 < len(coded)}
+    kept = [bool(label) and label not in blank for label in labels]
     if all(kept) or not any(kept):
         return
     record = id_by_name({name: each for name, each in cells.items() if name != column})
