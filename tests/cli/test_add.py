@@ -182,3 +182,13 @@ def test_cifti_maps_masks_and_atlases_need_no_side():
     ).json
     means = [row[name] for row in rows for name in ("left_here", "right_there")]
     assert means == pytest.approx([2, 4, 3, 5])
+
+
+@pytest.mark.slow
+def test_any_map_can_be_declared_an_amount():
+    truth = folders.freesurfer(Path("in"), ["ann"], level=1, parts=["left"])["ann", ""]["left"]
+    surf = "in/{subject}/surf/{hemi}"
+    run(f"add-maps a.morpho y '{surf}.thickness' --sphere '{surf}.sphere.reg' --amount")
+    values = morpho.Study(morpho.Cohort.open("a.morpho"), "v").values("y")[1]["left"]
+    total = np.linalg.norm(truth.pial - truth.white, axis=1).sum()
+    assert np.nansum(values) == pytest.approx(total, rel=1e-5)

@@ -230,3 +230,10 @@ def test_one_real_anatomy_is_the_same_in_every_layout(real_data, tmp_path, monke
         assert paired < 0.02
         # A central surface does not say which way its vertices lean from white to pial.
         assert thickness < 0.02 or layout == "cat12"
+
+
+def test_a_template_that_a_store_holds_as_a_scan_is_named(cohort, tmp_path):
+    folders.freesurfer(tmp_path / "in", ["ann", "bob"], 1, ["left"])
+    cohort.add(tmp_path / "in")
+    (tmp_path / "in/ann/base-tps.fastsurfer").write_text("elsewhere\n")
+    assert cohort.add(tmp_path / "in").notes[0].endswith("cohort.exclude(): ann.")

@@ -233,3 +233,11 @@ def test_cat12s_own_white_and_pial_are_preferred_and_count_as_another_version(tm
         load_scan(discover(tmp_path).scans[0]).parts["right"].pial, truth.pial, atol=1e-4
     )
     assert run_of(tmp_path).version == "CAT 12.8.2 r2170 with white and pial surfaces"
+
+
+def test_stray_files_of_cat12_hide_no_other_pipelines_subjects(tmp_path):
+    folders.freesurfer(tmp_path, level=0)
+    write(tmp_path, {"mwp1test.nii": "x"})
+    with pytest.raises(InputError, match=r"several layouts \(freesurfer, cat12\).*layout="):
+        discover(tmp_path)
+    assert len(discover(tmp_path, "freesurfer").scans) == 2

@@ -135,6 +135,7 @@ def add_maps(
     mask: Several = None,
     space: str | None = None,
     replace: Flag = False,
+    amount: Annotated[bool | None, Parameter(negative="--no-amount")] = None,
     computing: Computing = Computing(),
 ) -> int:
     """Add maps that were made elsewhere, as a measure that can be tested.
@@ -161,11 +162,19 @@ def add_maps(
         The name of the volumes' space, such as MNI152.
     replace
         Take the maps that have changed since they were added.
+    amount
+        The values are an amount per vertex, whose sum is kept when it is resampled from each
+        scan's own sphere. By default, those in lh.area, lh.volume and the like.
     """
     maps = files_by_scan(patterns, on_surface=bool(sphere))
     spheres, masks = spheres_of(sphere), mask_of(mask, on_surface=bool(sphere))
     with _filling(store, computing) as cohort:
-        options: dict[str, Any] = {"mask": masks, "space": space, "replace": replace}
+        options: dict[str, Any] = {
+            "mask": masks,
+            "space": space,
+            "replace": replace,
+            "amount": amount,
+        }
         report = _quietly(lambda: cohort.add_maps(name, maps, spheres, **options))
         return _account(report, store, cohort)
 

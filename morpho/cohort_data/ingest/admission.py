@@ -44,6 +44,12 @@ def admitted(archive: Archive | None, found: Discovery, report: ImportReport) ->
             scan = replace(scan, files=files, common_space=None)
         scans.append(scan)
     volumes = {name: _placed(ledger, each, report) for name, each in found.volumes.items()}
+    rows = filter(None, (ledger.rows.get((name, "")) for name in found.templates))
+    if counted := [row.subject for row in rows if row.scan and ledger.exclusion(row) is None]:
+        report.notes.append(
+            "These are averages of a person's visits, but the store holds them as scans. Leave "
+            f"those scans out with {command('exclude')}: {listing(counted)}."
+        )
     report.notes[:] = dict.fromkeys([*report.notes, *found.notes])
     return replace(found, scans=scans, volumes=volumes)
 

@@ -91,7 +91,7 @@ def parse_cifti(data: bytes) -> tuple[dict[str, np.ndarray], list[tuple[int, str
     parts = {}
     for part, structure in STRUCTURES.items():
         if structure in places.nvertices:
-            check_count(size := places.nvertices[structure], MAX_VERTICES, "vertices")
+            check_count(size := places.nvertices[structure] or 0, MAX_VERTICES, "vertices")
             rows = places.name == structure
             if not 0 <= places.vertex[rows].min() <= places.vertex[rows].max() < size:
                 raise InputError(f"it numbers vertices that its mesh does not have. {AGAIN}")

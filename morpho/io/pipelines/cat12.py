@@ -127,7 +127,7 @@ def _named(
     averages = [image for image in images if image.name.startswith("avg_")]
     by_mesh = defaultdict(list)
     for average in averages:
-        found.skipped.append((average.name, "it is a longitudinal average, not a scan."))
+        found.skip_template(average.name, "it is a longitudinal average, not a scan.")
         by_mesh[average.folder, _mesh_size(average)].append(average.name.removeprefix("avg_"))
     stems, owners = {}, {}
     for i, image in enumerate(images):

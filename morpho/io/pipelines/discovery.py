@@ -5,7 +5,7 @@ from __future__ import annotations
 import filecmp
 import os
 from collections import defaultdict
-from itertools import combinations
+from itertools import combinations, islice
 from pathlib import Path
 
 from morpho.errors import InputError, option
@@ -47,10 +47,16 @@ def discover(source: PathLike, layout: str | None = None, sphere: SphereOption =
 
 
 def _layouts_in(folder: Path, names: list[str]) -> list[str]:
-    if own := [name for name in names if PIPELINES[name].holds_scan(folder)]:
-        return own
+    own = [name for name in names if PIPELINES[name].holds_scan(folder)]
     inner = [path for path in subfolders(folder) if not path.name.startswith("fsaverage")]
-    return [name for name in names if any(map(PIPELINES[name].holds_scan, inner))]
+    # One pipeline's stray files must not hide a folder of another's subjects.
+    needed = 2 if own else 1
+    return [
+        name
+        for name in names
+        if name in own
+        or len([*islice(filter(PIPELINES[name].holds_scan, inner), needed)]) == needed
+    ]
 
 
 def _nothing_found(folder: Path, layout: str | None) -> str:

@@ -35,7 +35,7 @@ def name_scans(folders: Sequence[Path], found: Discovery) -> dict[Path, tuple[st
     plain = []
     for folder in (each for each in folders if each not in runs):
         if folder.name in bases:
-            found.skipped.append((folder.name, "it is the base of a longitudinal run, not a scan."))
+            found.skip_template(folder.name, "it is the base of a longitudinal run, not a scan.")
         elif folder.name in finished:
             reason = "it is the cross-sectional run of a longitudinal scan."
             found.skipped.append((folder.name, reason))
@@ -95,7 +95,7 @@ def _by_session(
                 "its sessions have folders of their own, so it is taken for their template. If it "
                 f"is a visit, name it {folder.name}_ses-<label>."
             )
-            found.skipped.append((folder.name, reason))
+            found.skip_template(folder.name, reason)
         else:
             scans[folder] = names[folder.name]
     return scans

@@ -96,7 +96,7 @@ def _name_scans(stems: dict[Path, str], found: Discovery) -> dict[Path, tuple[st
             )
             found.skipped.append((folder.name, reason))
         elif session == (owner := owners[template][session]):
-            found.skipped.append((folder.name, "it is a longitudinal template, not a scan."))
+            found.skip_template(folder.name, "it is a longitudinal template, not a scan.")
         else:
             scans[folder] = names[session] if names[session][1] else (owner or template, session)
     return scans

@@ -147,6 +147,8 @@ class Discovery:
     ----------
     skipped
         Name and reason of each folder that is no scan.
+    templates
+        Those of the skipped folders that are a subject's template.
     broken
         Name and reason of each scan that cannot be taken as it is.
     tables
@@ -160,10 +162,16 @@ class Discovery:
     layout: str
     scans: list[ScanFiles] = field(default_factory=list)
     skipped: list[tuple[str, str]] = field(default_factory=list)
+    templates: list[str] = field(default_factory=list)
     broken: list[tuple[str, str]] = field(default_factory=list)
     tables: list[Path] = field(default_factory=list)
     volumes: dict[str, list[ScanFiles]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+
+    def skip_template(self, name: str, reason: str) -> None:
+        """Pass over the average of a subject's visits."""
+        self.skipped.append((name, reason))
+        self.templates.append(name)
 
     @property
     def everything(self) -> list[ScanFiles]:
