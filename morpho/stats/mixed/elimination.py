@@ -38,7 +38,8 @@ def eliminate(
     random = size - width
     entries = np.empty((len(rows), lanes))
     longest = np.diff(starts).max()
-    column, scaled = np.empty((longest, lanes)), np.empty((longest, lanes))
+    # The last four columns, as they are and over their pivots, flush with the end.
+    columns, scaled = np.zeros((4, longest, lanes)), np.zeros((4, longest, lanes))
     root, given = np.empty((len(roots), lanes)), np.empty((size, lanes))
     product, share = np.empty(lanes), np.empty(lanes)
     for first in range(0, len(logs), lanes):
@@ -70,17 +71,31 @@ def eliminate(
                 for i in range(used):
                     logs[first + i] += math.log(product[i]) if product[i] > 0 else np.inf
                 product[:] = 1.0
+            slot, end = j % 4, longest - length
             for a in range(1, length):
                 for i in range(lanes):
-                    column[a, i] = entries[top + a, i]
-                    scaled[a, i] = entries[top + a, i] * share[i]
-            for b in range(1, length):
+                    columns[slot, end + a, i] = entries[top + a, i]
+                    scaled[slot, end + a, i] = entries[top + a, i] * share[i]
+            # Every random column updates the same dense corner, so four do that in one pass.
+            together = j < random - random % 4
+            for b in range(1, length - width if together else length):
                 at = starts[rows[top + b]]
                 for a in range(b, length):
                     while rows[at] != rows[top + a]:
                         at += 1
                     for i in range(lanes):
-                        entries[at, i] -= column[a, i] * scaled[b, i]
+                        entries[at, i] -= columns[slot, end + a, i] * scaled[slot, end + b, i]
+            if together and slot == 3:
+                for b in range(longest - width, longest):
+                    at = starts[size - longest + b] - b
+                    for a in range(b, longest):
+                        for i in range(lanes):
+                            entries[at + a, i] -= (
+                                columns[0, a, i] * scaled[0, b, i]
+                                + columns[1, a, i] * scaled[1, b, i]
+                                + columns[2, a, i] * scaled[2, b, i]
+                                + columns[3, a, i] * scaled[3, b, i]
+                            )
 
         for b in range(width):
             top = starts[random + b]

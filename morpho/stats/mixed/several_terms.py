@@ -24,7 +24,7 @@ _TOLERANCE = 1e-6  # twice the fall in deviance that the last step promises
 _FLAT = 1e-3  # curvature below which differences are mostly rounding
 _ZERO = 1e-6  # a variance below this share of what the data resolve is on the boundary
 _LARGEST_RATIO = 1e9  # of a variance to the error's; beyond it, the data have no error
-_GRID = (1 / 8, 8.0, 64.0, 512.0)  # multiples of each variance that are tried for a start
+_GRID = (1 / 4, 2.0, 16.0, 128.0)  # multiples of each variance that are tried for a start
 
 
 class SeveralTerms(Layout):
@@ -109,7 +109,7 @@ class _Search:
         best = np.full(len(variances), np.inf)
         for column in layout.finest_first:
             unit = layout.resolution(variances)[:, column]
-            for multiple in (1.0, *_GRID):
+            for multiple in _GRID:
                 trial = variances.copy()
                 trial[:, column] = multiple * unit
                 found = self._deviance(np.sqrt(trial)[:, None] * identity, products)
@@ -126,7 +126,7 @@ class _Search:
         variances = np.maximum(variances, 0)
         return axes, variances, np.sqrt(variances + self._layout.resolution(variances))
 
-    def _step(self, roots: Floats, products: Floats) -> tuple[Floats, Floats, Floats]:
+    def _step(self, roots: Floats, best: Floats, products: Floats) -> tuple[Floats, Floats, Floats]:
         """One Newton step: the new roots, their deviances, and the fall that was promised."""
         axes, variances, lengths = self._chart(roots)
         origin = axes * np.sqrt(variances)[:, None]
@@ -134,8 +134,10 @@ class _Search:
         basis = np.zeros((len(self._rows), *roots.shape))
         for k, (row, column) in enumerate(zip(self._rows, self._columns, strict=True)):
             basis[k, :, :, column] = tangents[:, :, row]
-        best, gradient, hessian = _differences(
-            lambda step: self._deviance(origin + np.tensordot(step, basis, 1), products), len(basis)
+        gradient, hessian = _differences(
+            lambda step: self._deviance(origin + np.tensordot(step, basis, 1), products),
+            best,
+            len(basis),
         )
         sound = np.isfinite(hessian).all(axis=(1, 2))
         gradient[~sound], hessian[~sound] = 0, np.eye(len(basis))
@@ -166,7 +168,7 @@ class _Search:
         for _ in range(_MOST_STEPS):
             if not len(active):
                 break
-            found = self._step(roots[active], self._products[:, active])
+            found = self._step(roots[active], deviances[active], self._products[:, active])
             roots[active], deviances[active], promises[active] = found
             bounded = np.sum(roots[active] ** 2, axis=(1, 2)) < _LARGEST_RATIO
             active = active[(promises[active] > _TOLERANCE) & bounded]
@@ -195,7 +197,7 @@ class _Search:
             moments = (corner @ corner.mT).reshape(count, tail * tail)
             return np.c_[logs, logs + 2 * df * np.log(found[:, -1, -1]), moments].T
 
-        _, gradient, hessian = _differences(parts, len(vectors))
+        gradient, hessian = _differences(parts, parts(np.zeros(len(vectors))), len(vectors))
         expected = -hessian[0] - gradient[0][:, :, None] * gradient[0][:, None] / df
         boundary = np.min(variances / lengths**2, axis=1) < _ZERO
         information = np.where(boundary[:, None, None], expected, hessian[1])
@@ -206,14 +208,15 @@ class _Search:
         return tails, covariances
 
 
-def _differences(function: Callable[[Floats], Floats], size: int) -> tuple[Floats, Floats, Floats]:
-    """A function's value (...), gradient (..., size) and Hessian at 0, by forward differences."""
+def _differences(
+    function: Callable[[Floats], Floats], value: Floats, size: int
+) -> tuple[Floats, Floats]:
+    """The gradient (..., size) and Hessian at 0, by forward differences from the (...) value."""
     steps = _STEP * np.eye(size)
     with np.errstate(invalid="ignore"):
-        value = function(np.zeros(size))
         rises = np.stack([function(step) - value for step in steps], axis=-1)
         hessian = np.empty((*rises.shape, size))
         for j, k in zip(*np.tril_indices(size), strict=True):
             bend = function(steps[j] + steps[k]) - value - rises[..., j] - rises[..., k]
             hessian[..., j, k] = hessian[..., k, j] = bend / _STEP**2
-        return value, rises / _STEP - _STEP / 2 * np.einsum("...jj->...j", hessian), hessian
+        return rises / _STEP - _STEP / 2 * np.einsum("...jj->...j", hessian), hessian
