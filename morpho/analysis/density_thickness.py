@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from morpho.analysis import questions
-from morpho.analysis.matrices import fill_stages
 from morpho.analysis.run import Context, Run
 from morpho.errors import DesignError
 from morpho.measures.base import Measure
 from morpho.measures.density import DEPTHS, Density, SampledDensity
 from morpho.measures.joint import Joint
+from morpho.measures.matrices import fill_stages
 from morpho.runtime.progress import track
 from morpho.runtime.threads import thread_map
 from morpho.schema.keys import plain

@@ -7,16 +7,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from morpho.analysis.matrices import fill_stages
 from morpho.analysis.run import Context
 from morpho.arrays import Floats
 from morpho.atlas import Atlas
 from morpho.common_space.quality import warn_of_doubts
-from morpho.common_space.regions import region_names
+from morpho.common_space.regions import RegionMeans
 from morpho.errors import InputError, option, unknown
 from morpho.measures.base import Measure
+from morpho.measures.matrices import fill_stages
 from morpho.runtime.progress import track
 from morpho.runtime.threads import thread_map
 
@@ -61,16 +60,7 @@ def region_means(
     if measure.components != 1:
         raise InputError(f"{measure.label} is a vector; a region's mean needs one number a point.")
     values = _Values(context, measure, scale)
-    support = values.reader.support
-    parts, names = region_names(support, atlas, values.frame)
-    inside = np.flatnonzero(names != "")
-    codes, columns = pd.factorize(parts[inside].astype(object) + "_" + names[inside], sort=True)
-    sizes = support.domain().sizes[inside]
-    weights = sparse.csr_array((sizes, (codes, inside)), shape=(len(columns), support.n_points))
-
-    def means(each: Floats) -> Floats:
-        finite = np.isfinite(each[0])
-        with np.errstate(invalid="ignore"):
-            return (weights @ np.where(finite, each[0], 0)) / (weights @ finite)
-
-    return pd.concat([values.table, pd.DataFrame(values.reduced(means), columns=columns)], axis=1)
+    means = RegionMeans(values.reader.support, atlas, values.frame)
+    columns = [f"{part}_{name}" for part, names in means.names.items() for name in names]
+    regional = pd.DataFrame(values.reduced(lambda each: means(each)[0]), columns=columns)
+    return pd.concat([values.table, regional], axis=1)

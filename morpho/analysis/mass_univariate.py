@@ -14,7 +14,6 @@ import pandas as pd
 from morpho.analysis import doubts
 from morpho.analysis.assumptions import with_gaps, with_variances
 from morpho.analysis.hypotheses import Hypothesis
-from morpho.analysis.matrices import fill_stages, matrices
 from morpho.analysis.run import Run
 from morpho.analysis.settings import inference_of
 from morpho.cohort_data.queries import LEVEL
@@ -24,6 +23,7 @@ from morpho.errors import DesignError, listing, option
 from morpho.harmonics.kernel import kernel_fwhm
 from morpho.measures.base import Measure
 from morpho.measures.change import by_subject, subject_means
+from morpho.measures.matrices import fill_stages, matrices
 from morpho.measures.reader import Reader
 from morpho.result_data.peaks import catalog_peaks
 from morpho.runtime.progress import track

@@ -27,6 +27,7 @@ KINDS = dict.fromkeys(
     (
         *("scan", "map", "space", "event", "study", "freeze", "plan"),
         *("template", "degree", "support", "roster", "statistic", "result", "cache"),
+        "harmonization",
     ),
     1,
 )
