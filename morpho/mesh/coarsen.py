@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 
-from morpho.arrays import Floats, Ints
+from morpho.arrays import Bools, Floats, Ints
 from morpho.mesh.basics import face_areas
 
 
@@ -27,18 +27,11 @@ def hierarchy(vertices: Floats, faces: Ints, areas: Floats) -> list[Level]:
     members, faces = np.arange(len(vertices)), faces.astype(np.int64)
     while len(members) > 4:
         points = vertices[members]
-        starts, corners = vertex_corners(faces, len(members))
-        lengths = np.linalg.norm(points[faces] - points[faces[:, [1, 2, 0]]], axis=2).ravel()
-        # Short edges and sparsely connected vertices go first, which keeps the levels even.
-        degrees = np.diff(starts)
-        order = np.argsort(lengths * (2 + degrees[faces.ravel()]), kind="stable")
-        merged_into, patches = _choose_collapses(faces, starts, corners, order)
+        merged_into, patches = _collapses(points, faces)
         levels.append(Level(members, faces, areas, merged_into))
 
         stays = merged_into < 0
-        faces = np.where(stays, np.arange(len(members)), merged_into)[faces]
-        alive = (faces != faces[:, [1, 2, 0]]).all(axis=1)
-        faces = faces[alive]
+        faces, alive = _merged(faces, merged_into)
         # The triangles that remain round a removed vertex share all the area that was there.
         totals, patches = np.bincount(patches, areas), patches[alive]
         sizes = face_areas(points, faces)
@@ -46,6 +39,28 @@ def hierarchy(vertices: Floats, faces: Ints, areas: Floats) -> list[Level]:
         areas = totals[patches] * sizes / np.bincount(patches, sizes)[patches]
         members, faces = members[stays], (np.cumsum(stays) - 1)[faces]
     return [*levels, Level(members, faces, areas, np.full(4, -1))]
+
+
+def coarsened(vertices: Floats, faces: Ints) -> tuple[Floats, Ints]:
+    """A mesh of the same topology without its shortest edges: about a fifth fewer vertices."""
+    merged_into = _collapses(vertices, faces.astype(np.int64))[0]
+    stays = merged_into < 0
+    return vertices[stays], (np.cumsum(stays) - 1)[_merged(faces, merged_into)[0]]
+
+
+def _collapses(points: Floats, faces: Ints) -> tuple[Ints, Ints]:
+    starts, corners = vertex_corners(faces, len(points))
+    lengths = np.linalg.norm(points[faces] - points[faces[:, [1, 2, 0]]], axis=2).ravel()
+    # Short edges and sparsely connected vertices go first, which keeps the levels even.
+    order = np.argsort(lengths * (2 + np.diff(starts)[faces.ravel()]), kind="stable")
+    return _choose_collapses(faces, starts, corners, order)
+
+
+def _merged(faces: Ints, merged_into: Ints) -> tuple[Ints, Bools]:
+    """The triangles that outlast the collapses, and which of the old ones they are."""
+    faces = np.where(merged_into < 0, np.arange(len(merged_into)), merged_into)[faces]
+    alive = (faces != faces[:, [1, 2, 0]]).all(axis=1)
+    return faces[alive], alive
 
 
 def vertex_corners(faces: Ints, n_vertices: int) -> tuple[Ints, Ints]:

@@ -5,13 +5,19 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 
+import numpy as np
+
 from morpho.arrays import Floats, Ints
 from morpho.errors import InputError, MorphoWarning
+from morpho.mesh.basics import face_areas
+from morpho.mesh.curvature import vertex_normals
 from morpho.mesh.depth import depth_potentials, grid_level, handedness, on_icosphere
 from morpho.mesh.diffusion import MaskedSmoother
 from morpho.mesh.folds import unfold
 from morpho.mesh.icosphere import icosphere
+from morpho.mesh.resample import interpolation_matrix
 from morpho.mesh.rotation import best_rotation, standardised
+from morpho.mesh.spherical_map import without_slivers
 from morpho.mesh.topology import require_sphere_topology
 from morpho.mesh.warp import Warp
 from morpho.runtime.progress import track
@@ -22,6 +28,9 @@ Mapped = tuple[Floats, Ints, Floats]  # vertices, faces, sphere
 # is blurred on the sphere (radians), and the stiffness of the warp.
 _STAGES = ((1.0, 0.25, 2.0), (0.4, 0.15, 1.0), (0.2, 0.08, 0.5), (0.2, 0.0, 0.25))
 _POOR_MATCH = 0.65
+_FOLDED = 1.5  # cortex has about twice the area of a sphere of its size, and a nucleus about 1
+_SMALL_TURN = 0.5  # radians
+_CLEAR_GAIN = 0.9
 
 
 def register(
@@ -36,6 +45,7 @@ def register(
 
     The depth of both surfaces is computed from their shape, so neither their position, size nor
     orientation matters, nor that of the spheres. Warns if the shapes are too unlike.
+    A structure without sulci keeps its sphere, unless a warp fits it clearly better.
     """
     require_sphere_topology(faces, len(vertices))
     level = grid_level(min(len(vertices), len(template_vertices)))
@@ -56,10 +66,49 @@ def register(
             MorphoWarning,
             stacklevel=2,
         )
-    warp = Warp(level, rotation)
-    for stage, (*_, stiffness) in enumerate(track(_STAGES, "Registering", len(_STAGES))):
-        warp.fit(moving[:, [stage]], fixed[:, [stage]], stiffness)
-    return unfold(warp(sphere), faces)
+
+    def fitted(start: Floats) -> Warp:
+        warp = Warp(level, start)
+        for stage, (*_, stiffness) in enumerate(track(_STAGES, "Registering", len(_STAGES))):
+            warp.fit(moving[:, [stage]], fixed[:, [stage]], stiffness)
+        return warp
+
+    warp = fitted(rotation)
+    if max(_folding(shape, level), _folding(template, level)) < _FOLDED:
+        # Without sulci, depth says little, and may be as alike with the ends exchanged. So a
+        # greater change is taken only if it brings the shapes themselves clearly closer.
+        turned = np.trace(rotation) < 1 + 2 * np.cos(_SMALL_TURN)
+        best, least = None, _misfit(shape, template, icosphere(level)[0], level)
+        for candidate in [fitted(np.eye(3)), warp] if turned else [warp]:
+            misfit = _misfit(shape, template, candidate.points, level)
+            if misfit < _CLEAR_GAIN * least:
+                best, least = candidate, misfit
+        if best is None:
+            return sphere
+        warp = best
+    try:
+        return unfold(warp(sphere), faces)
+    except InputError:  # the slightest bend flips a sliver, and leaves it no room to turn back
+        return unfold(warp(without_slivers(sphere, faces)), faces)
+
+
+def _folding(shape: Floats, level: int) -> float:
+    """Area over that of a sphere of the same RMS radius, which `on_icosphere` has made 1."""
+    return float(face_areas(shape, icosphere(level)[1]).sum() / (4 * np.pi))
+
+
+def _misfit(shape: Floats, template: Floats, places: Floats, level: int) -> float:
+    """How unlike the normals are at points that are said to correspond, after the best affine.
+
+    Unlike distances, normals change little as a structure bends, but much as points slide.
+    """
+    grid, faces = icosphere(level)
+    goal = interpolation_matrix(grid, faces, places) @ template
+    design = np.column_stack([shape, np.ones(len(shape))])
+    fit = design @ np.linalg.lstsq(design, goal)[0]
+    return float(
+        np.sqrt(np.nansum((vertex_normals(fit, faces) - vertex_normals(goal, faces)) ** 2))
+    )
 
 
 def likeliest_side(surface: Mapped, templates: Mapping[str, Mapped]) -> str:

@@ -8,6 +8,7 @@ from morpho.mesh.icosphere import icosphere
 from morpho.mesh.mirror import mirror_correspondence
 from morpho.mesh.registration import register
 from morpho.mesh.resample import interpolation_matrix
+from morpho.mesh.spherical_map import without_slivers
 from tests.mesh.shapes import degrees_between, fsaverage5, lumpy, swirled, triple_products
 
 POINTS, FACES = icosphere(4)
@@ -75,3 +76,32 @@ def test_fsaverage_sulci_match_across_the_mirror():
     assert (triple_products(found, FACES) < 0).all()
     across = interpolation_matrix(POINTS, FACES, found) @ right[:, 3]
     assert np.corrcoef(left[:, 3], across)[0, 1] > 0.95
+
+
+def bent(shape, seed):
+    """The same points of a structure, after a smooth deformation and with a rough boundary."""
+    generator = np.random.default_rng(seed)
+    waves = np.sin(shape @ generator.normal(0, 0.1, (3, 3)) + generator.uniform(0, 7, 3))
+    return shape + waves + generator.normal(0, 0.05, shape.shape)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::morpho.MorphoWarning")
+@pytest.mark.parametrize("seed", range(2))
+def test_a_smooth_structure_keeps_a_correspondence_that_is_right(seed):
+    points, faces = icosphere(3)
+    almond = points * [6, 18, 5] + [3, 0, 0] * points[:, 1:2] ** 2  # alike from both ends
+    found = register(bent(almond, seed), faces, points, almond, faces, points)
+    assert degrees_between(found, points).mean() < 1e-6
+
+
+def test_slivers_are_opened_without_a_fold():
+    points, faces = icosphere(3)
+    sphere = points.copy()
+    a, b, c = faces[::97].T
+    sphere[a] = 0.001 * points[a] + 0.999 * (points[b] + points[c]) / 2
+    usual = np.median(triple_products(points, faces))
+    assert 0 < triple_products(sphere, faces).min() < 0.002 * usual
+    opened = without_slivers(sphere, faces)
+    assert triple_products(opened, faces).min() > 0.3 * usual
+    assert np.count_nonzero(degrees_between(opened, points) > 1e-6) <= 3 * len(a)
