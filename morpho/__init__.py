@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from morpho.study import Study
     from morpho.subject import Scan, Subject
     from morpho.surface import Surface
+    from morpho.t1.batch import reconstruct
 
 __version__ = "0.1.0"
 
@@ -64,10 +65,11 @@ _HOMES = {
     "study": "Study",
     "subject": "Scan Subject",
     "surface": "Surface",
+    "t1.batch": "reconstruct",
 }
 
 __all__ = [  # noqa: RUF022  (grouped by purpose)
-    "Surface", "WFSRepresentation", "Atlas", "Simulation",
+    "Surface", "WFSRepresentation", "Atlas", "Simulation", "reconstruct",
     "Cohort", "Subject", "Scan", "CohortModel", "Modes", "ImportReport",
     "Study", "Result", "Comparison", "Correlation",
     "Thickness", "Density", "Area", "Jacobian", "LocalVolume", "Curvature", "Displacement",

@@ -29,6 +29,9 @@ def lines():
     for name in morpho.__all__:
         kind = getattr(morpho, name)
         yield name
+        if not isinstance(kind, type):
+            yield from parameters(name, kind)
+            continue
         if issubclass(kind, Exception):
             yield from (f"{name} is a {base.__name__}" for base in kind.__mro__[1:-3])
             continue

@@ -26,6 +26,7 @@ COMMANDS = {
         ("new", "new", "Copy a study script to edit"),
     ],
     "Bring data in": [
+        ("reconstruct", "reconstruct", "Make cortical surfaces from T1 images"),
         ("add", "add", "Add the output of FreeSurfer or another surface pipeline"),
         ("table", "add", "Add a table of covariates, or print the cohort's"),
         ("add-maps", "add", "Add per-vertex maps or volumes that were made elsewhere"),
@@ -100,7 +101,7 @@ def overview() -> str:
         "Cortical morphometry with weighted Fourier series: thickness, VBM and shape.",
     ]
     for heading, group in COMMANDS.items():
-        lines += ["", f"{heading}:", *(f"  {name:<11}{what}" for name, _, what in group)]
+        lines += ["", f"{heading}:", *(f"  {name:<13}{what}" for name, _, what in group)]
     ending = "'morpho COMMAND --help' describes one command; --version prints the version."
     return "\n".join([*lines, "", ending, ""])
 
