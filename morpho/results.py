@@ -17,7 +17,7 @@ from morpho.atlas import Atlas
 from morpho.cohort_data.queries import LEVEL
 from morpho.common_space.support import middle
 from morpho.errors import InputError, NotFoundError, command, listing, spelled, unknown
-from morpho.result_data import precision, sentences
+from morpho.result_data import explanation, precision, sentences
 from morpho.result_data.composite import AnyResult, ComparisonData, CorrelationData, read_result
 from morpho.result_data.maps import MapData
 from morpho.result_data.peaks import SPACING
@@ -254,14 +254,20 @@ class Result(Stored[MapData]):
         low, high = precision.interval(self._data, level)
         return self._data.support.spread(low), self._data.support.spread(high)
 
-    def detectable(self, power: float = 0.8) -> dict[str, Floats]:
+    def detectable(self, power: float = 0.8, fwhm: float | None = None) -> dict[str, Floats]:
         """The smallest effect at each point that would reach a corrected p of 0.05 with this power.
 
         It is in `units`, and is an effect in the smoothed measure: a narrow one must be larger to
-        begin with. Of several widths it takes the least. Under a cluster correction or TFCE it is
+        begin with. Of several widths it takes the least, unless ``fwhm`` names one.
+        Under a cluster correction or TFCE it is
         what a point needs to join a cluster.
         """
-        return self._data.support.spread(np.fmin.reduce(precision.detectable(self._data, power)))
+        by_width = precision.detectable(self._data, power)
+        if fwhm is not None:
+            if fwhm not in self.widths:
+                raise InputError(unknown("searched width", fwhm, self.widths))
+            by_width = by_width[[self.widths.index(fwhm)]]
+        return self._data.support.spread(np.fmin.reduce(by_width))
 
     def power(
         self, effect: float | Sequence[float], subjects: int | Sequence[int] | None = None
@@ -281,7 +287,8 @@ class Result(Stored[MapData]):
         DataFrame
             A row for each ``effect`` and number of ``subjects``. ``power`` is the chance that the
             effect is found at the median point; ``power_low`` and ``power_high`` are that at the
-            10th and 90th percentile of the points.
+            10th and 90th percentile of the points. A search has these rows for each ``fwhm``:
+            believe those of a width that your effect is broad enough to survive.
 
         Examples
         --------
@@ -429,6 +436,7 @@ class Result(Stored[MapData]):
 
         ``map`` is "stat", "stat_significant", "effect", "se", "effect_size", "p", "p_corrected",
         "signed_log_p", "mean", "clusters" or "mask"; where they vary, "n", "df" or "converged".
+        A t has "ci_low", "ci_high" and "detectable", and a search over widths "fwhm".
         ``sphere`` is as for `export`.
         """
         from morpho.export.images import to_nibabel
@@ -471,6 +479,50 @@ class Comparison(Stored[ComparisonData]):
         return Result(self._data.vbm)
 
     @property
+    def recipe(self) -> str:
+        return self._data.record.recipe
+
+    @cached_property
+    def mean(self) -> Result | None:
+        """Does the cortex differ as a whole? The test of each scan's mean thickness.
+
+        This, `adjusted` and `volume` are ``None`` unless the recipe is "recommended".
+        """
+        return Result(self._data.mean) if self._data.mean else None
+
+    @cached_property
+    def adjusted(self) -> Comparison | None:
+        """Where does it differ between scans of the same mean? Both tests, given that mean."""
+        return Comparison(self._data.adjusted) if self._data.adjusted else None
+
+    @cached_property
+    def volume(self) -> Result | None:
+        """Where does the share of gray matter differ? Modulated VBM, with each scan's total in the
+        model. It sees a change of area, which the other tests do not."""
+        return Result(self._data.volume) if self._data.volume else None
+
+    def explain(self) -> pd.DataFrame:
+        """How much of each significant cluster's gray matter difference has which cause.
+
+        Returns
+        -------
+        DataFrame
+            A row for each cluster of every test, with its ``measure``, peak and ``size``.
+            ``thickness``, ``area`` and ``position`` (misregistration or folding) are in mm³ and add
+            up to ``difference``; each has a 95 % interval, as ``area_low`` and ``area_high``.
+            ``gray_matter`` is the mean scan's amount there. ``cause`` names the surest part, or is
+            "unclear". ``shared`` says whether the other measure is significant there too, and
+            ``sentence`` says it all in words.
+
+        Examples
+        --------
+        >>> comparison.explain()[["measure", "cause", "sentence"]]
+        """
+        from morpho.analysis.comparison import explanation_of
+
+        return explanation.table_of(explanation_of(self._data))
+
+    @property
     def optimal_scale(self) -> float | None:
         """The scale of the most extreme VBM statistic; ``None`` for imported volumes."""
         return self._data.record.scale
@@ -505,8 +557,13 @@ class Comparison(Stored[ComparisonData]):
         """The "maps" of thickness and of VBM on the three surfaces, or VBM's course over "scales".
 
         What is significant is outlined, or with ``threshold=True`` shown alone. Each row is drawn
-        on its own surface unless one is named, such as "inflated".
+        on its own surface unless one is named, such as "inflated". "causes" draws `explain`.
         """
+        if kind == "causes":
+            from morpho.analysis.comparison import explanation_of
+            from morpho.report.figures.causes import causes_figure
+
+            return causes_figure(explanation_of(self._data), self.contrast)
         from morpho.report.figures.composite import comparison_figure
 
         return comparison_figure(self._data, kind, threshold, surface, views)

@@ -15,6 +15,7 @@ from typing import Any, Generic, TypeVar
 import pandas as pd
 
 from morpho.analysis import comparison, density_thickness, extraction, questions, rerun
+from morpho.analysis.recipes import recipe_of
 from morpho.analysis.run import Context
 from morpho.analysis.settings import checked_definition, rehearse
 from morpho.arrays import Floats
@@ -129,17 +130,35 @@ class Study(Generic[C]):
         thickness: Measure | str = "thickness",
         *,
         affine: Any = None,
+        recipe: str = "published",
     ) -> Comparison:
-        """Test thickness, and density at every scale, and measure how the findings overlap.
+        """Test thickness and VBM, measure how the findings overlap, and explain each cluster.
 
-        ``vbm`` may name imported volumes. ``affine`` then leads from the cohort's common space to
-        theirs: a (4, 4) matrix, or "MNI152" from FreeSurfer's MNI305.
+        Parameters
+        ----------
+        vbm, thickness
+            "density" and "thickness" stand for the recipe's own measures. Any other name or
+            measure takes that one's place; ``vbm`` may name imported volumes.
+        affine
+            For imported volumes, what leads from the cohort's common space to theirs: a (4, 4)
+            matrix, or "MNI152" from FreeSurfer's MNI305.
+        recipe
+            "published" is the papers' analysis. "recommended" finds far smaller effects in real
+            brains: it keeps the tissue through registration, searches several widths, and also
+            tests the whole cortex's mean and then holds it constant.
+
+        Examples
+        --------
+        >>> comparison = study.compare_vbm_thickness(recipe="recommended")
+        >>> comparison.adjusted.thickness.peaks()
+        >>> comparison.explain()
         """
-        vbm, thickness = self._measure(vbm), self._measure(thickness)
+        chosen = recipe_of(recipe)
+        vbm, thickness = (chosen.own(given, self._measure(given)) for given in (vbm, thickness))
         if affine is not None:
             vbm = _with_affine(vbm, affine)
         with self._running():
-            key = comparison.compare(self._context, vbm, thickness)
+            key = comparison.compare(self._context, vbm, thickness, recipe)
         return Comparison(ComparisonData(self._context.archive, key))
 
     def correlate_density_thickness(

@@ -66,6 +66,15 @@ def test_a_script_has_a_summary_and_uses_only_public_names(path):
             assert ast.unparse(node.value) != "morpho" or node.attr in morpho.__all__
 
 
+@pytest.mark.slow
+def test_recommended(brains, run, tmp_path, monkeypatch):
+    monkeypatch.setattr(morpho.Study, "report", lambda study, path: path)  # the demo's test has one
+    printed = run("recommended", VBM=morpho.Density("fraction", [1], 15, 8, preserve="thickness"))
+    assert "comes from thinner cortex" in printed
+    assert re.search(r"effect +fwhm +subjects +power", printed)
+    assert list((tmp_path / "recommended_maps").glob("*_explanation.csv"))
+
+
 def test_vbm_vs_thickness(brains, run, tmp_path):
     printed = run("vbm_vs_thickness", DENSITY=morpho.Density(scales=[0, 0.4], voxel_size=4))
     found = {type(each): each for each in results(brains[0].path, "vbm-vs-thickness")}

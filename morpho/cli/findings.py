@@ -26,9 +26,7 @@ def present(result: AnyResult, atlas: morpho.Atlas | None = None, design: bool =
     if design:
         _design(result)
     if isinstance(result, ComparisonData):
-        _map(result.thickness, atlas)
-        _map(result.vbm, atlas, told=result.thickness.record.warnings)
-        _overlap(result)
+        _comparison(result, atlas)
     elif isinstance(result, CorrelationData):
         _correlation(result)
     else:
@@ -107,6 +105,25 @@ def _places(result: MapData, atlas: morpho.Atlas | None) -> None:
     draw(table[shown].head(_MOST_ROWS), headers=headers)
     if len(table) > _MOST_ROWS:
         say(f"... and {len(table) - _MOST_ROWS:,} more, which 'morpho show --list clusters' has.")
+
+
+def _comparison(comparison: ComparisonData, atlas: morpho.Atlas | None) -> None:
+    from morpho.result_data import sentences
+
+    told: list[str] = []
+    for question, results, pair in sentences.questions(comparison):
+        if question:
+            heading(question)
+        for result in results:
+            _map(result, atlas, told)
+            told += result.record.warnings
+        if pair:
+            _overlap(pair)
+    if causes := sentences.of_causes(comparison):
+        heading("What lies behind the clusters")
+        say("\n".join(causes))
+    if lines := sentences.of_recipe(comparison):
+        say("\n" + "\n".join(lines))
 
 
 def _overlap(comparison: ComparisonData) -> None:

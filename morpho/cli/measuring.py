@@ -73,7 +73,9 @@ class Measuring:
     visits: Several = None
     preserve: Literal["volume", "thickness"] | None = None
 
-    def of(self, name: str, cohort: morpho.Cohort) -> morpho.Measure:
+    def of(self, name: str, cohort: morpho.Cohort, recipe: str | None = None) -> morpho.Measure:
+        """With a recipe, the flags change its own density or thickness."""
+        from morpho.analysis.recipes import recipe_of
         from morpho.measures.registry import as_measure, shortcuts
 
         options = given(self)
@@ -95,6 +97,11 @@ class Measuring:
         last, known = name.rpartition(":")[2].strip(), [*maps, *shortcuts(), *columns]
         if name not in known and last not in known:
             raise InputError(unknown("measure or column", last, known))
+        if recipe is not None:
+            plain = as_measure(name, maps, columns)
+            own = recipe_of(recipe).own
+            if own(name, plain) is not plain and options.keys() <= vars(plain).keys():
+                return own(name, plain, **options)
         return as_measure(name, maps, columns, **options)
 
 

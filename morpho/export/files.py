@@ -30,6 +30,7 @@ from morpho.io.writers import (
 )
 from morpho.mesh.resample import nearest_vertex
 from morpho.result_data.composite import AnyResult, ComparisonData, CorrelationData
+from morpho.result_data.explanation import table_of
 from morpho.result_data.maps import MapData
 from morpho.runtime.paths import as_path
 from morpho.schema.keys import digest
@@ -71,6 +72,8 @@ def export(
         bundle = _Bundle(stored, targets[0], path, format, written)
         bundle.add_maps(stored.thickness, sampled_layers(stored).values())
         bundle.add_tables({"overlap": stored.overlap})
+        if stored.explanation:
+            bundle.add_tables({"explanation": table_of(stored.explanation)})
         bundle.finish(sidecars)
     elif isinstance(stored, CorrelationData):
         bundle = _Bundle(

@@ -10,6 +10,7 @@ import numpy as np
 from morpho.arrays import Floats
 from morpho.cohort_data.queries import LEVEL
 from morpho.measures.density import DEPTHS
+from morpho.result_data import precision
 from morpho.result_data.composite import ComparisonData
 from morpho.result_data.maps import MapData
 from morpho.schema.results import HOTELLING
@@ -84,6 +85,17 @@ def layers(result: MapData) -> dict[str, Layer]:
             "mask", "1 where a test was made, and 0 elsewhere.", spread(~np.isnan(field.stat), 0)
         ),
     }
+    if precision.has_precision(result):
+        for end, values in zip(("low", "high"), precision.interval(result), strict=True):
+            meaning = f"The {end} end of the effect's 95 % confidence interval."
+            maps[f"ci_{end}"] = Layer(f"ci95-{end}", meaning, spread(values), units)
+        smallest = np.fmin.reduce(precision.detectable(result))
+        if np.isfinite(smallest).any():
+            meaning = "The smallest effect that would be found with 80 % power."
+            maps["detectable"] = Layer("detectable", meaning, spread(smallest), units)
+    if record.widths:
+        meaning = "The width of smoothing that each point prefers."
+        maps["fwhm"] = Layer("fwhm", meaning, spread(result.fwhm), "mm")
     if isinstance(field.df, np.ndarray):
         maps["df"] = Layer("df", "The residual degrees of freedom.", spread(field.df))
     if field.n is not None:

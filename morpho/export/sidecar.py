@@ -51,6 +51,7 @@ def described(result: AnyResult) -> dict[str, Any]:
         data["df"] = None if np.ndim(result.field.df) else result.field.df
     elif isinstance(result, ComparisonData):
         data |= {"thickness": result.thickness.id, "vbm": result.vbm.id}
+        data |= {n: getattr(result.record, n) for n in ("recipe", "mean", "adjusted", "volume")}
         data |= {"optimal_scale": result.record.scale, "overlap": result.overlap.reset_index()}
     elif isinstance(result, CorrelationData):
         data["across"] = [

@@ -124,6 +124,11 @@ def _comparison(comparison: ComparisonData) -> Iterator[str]:
         "coefficient, weighted by area. The two statistic maps were correlated, and the "
         f"correlation was tested against {comparison.record.spins:,} random rotations."
     )
+    if comparison.record.explanation:
+        yield (
+            "In each significant cluster, every scan's gray matter was split into the Shapley "
+            "values of its thickness, area and position, and the same model was fitted to each."
+        )
 
 
 def _correlation(correlation: CorrelationData) -> Iterator[str]:

@@ -9,13 +9,15 @@ from typing import Any
 
 from morpho.atlas import Atlas
 from morpho.cohort_data.queries import LEVEL
+from morpho.errors import joined
 from morpho.measures.registry import from_spec
-from morpho.report.blocks import Picture, Table, picture, table
+from morpho.report.blocks import Picture, Table, cell, picture, table
 from morpho.report.figures.composite import comparison_figure, correlation_figure
 from morpho.report.figures.maps import result_figure
 from morpho.report.figures.paint import effect_name, heading, level_text, statistic_name
 from morpho.result_data import sentences
 from morpho.result_data.composite import AnyResult, ComparisonData, CorrelationData
+from morpho.result_data.explanation import AMOUNTS, table_of
 from morpho.result_data.maps import MapData
 from morpho.result_data.sentences import p_name
 
@@ -75,8 +77,10 @@ def _result(made: Section, result: MapData, atlas: Atlas | None) -> None:
         [sentences.capitalised(sentences.finding(result))],
     )
     made.remarks = [result.record.direction, *sentences.of_scales(result)]
+    made.findings += sentences.of_power(result)
     if kind == "scalar":
         made.findings = [f"{sentences.title(result)}: {sentences.finding(result)}"]
+        made.findings += sentences.of_power(result)
         made.draw(result, "values", "Each scan's value.")
         made.tables.append(table("The test", result.peaks(), _point_columns(result)))
         return
@@ -119,6 +123,7 @@ def _point_columns(result: MapData) -> dict[str, tuple[str, str]]:
         **({"part": ("side", "")} if sides else {}),
         "region": ("region", ""),
         **{axis: (axis, ".0f") for axis in "xyz"},
+        "fwhm": ("preferred FWHM", ".3g"),
         "stat": (statistic_name(result), ".2f"),
         **({} if result.record.statistic == "F" else effect),
         **({"p": ("uncorrected p", ".2g")} if corrected else {}),
@@ -131,9 +136,18 @@ def _point_columns(result: MapData) -> dict[str, tuple[str, str]]:
 
 def _comparison(made: Section, comparison: ComparisonData, numbers: Mapping[str, int]) -> None:
     thickness, vbm = comparison.thickness, comparison.vbm
-    made.title = f"VBM beside {thickness.record.label}"
-    made.findings = [sentences.of_overlap(comparison)]
+    made.title = f"VBM beside {thickness.record.label}{sentences.given_mean(thickness)}"
+    made.findings = [
+        sentences.of_overlap(comparison),
+        *sentences.of_causes(comparison, nested=False),
+    ]
     made.remarks = [f"This compares results {numbers[thickness.id]} and {numbers[vbm.id]}."]
+    made.remarks += [
+        f"{question} See result{'s' * (len(results) > 1)} {joined(numbers[r.id] for r in results)}."
+        for question, results, _ in sentences.questions(comparison)
+        if question
+    ]
+    made.remarks += sentences.of_recipe(comparison)
     made.draw(comparison, "maps", "The two statistic maps, with VBM read on three surfaces.")
     columns = {
         "surface": ("surface", ""),
@@ -148,6 +162,23 @@ def _comparison(made: Section, comparison: ComparisonData, numbers: Mapping[str,
     }
     overlap = comparison.overlap.reset_index()
     made.tables.append(table("Overlap of the significant regions", overlap, columns))
+    if clusters := comparison.record.explanation:
+        made.draw(comparison, "causes", "Each cluster's difference in gray matter, by cause.")
+        causes = table_of(clusters)
+        columns = {"measure": ("measure", ""), **{axis: (axis, ".0f") for axis in "xyz"}}
+        columns |= {"cause": ("cause", ""), "gray_matter": ("mean gray matter", ",.0f")}
+        for name in AMOUNTS:
+            ends = [
+                causes[name + end].map(partial(cell, style=".4g")) for end in ("", "_low", "_high")
+            ]
+            causes[name], columns[name] = (
+                ends[0] + " (" + ends[1] + " to " + ends[2] + ")",
+                (name, ""),
+            )
+        note = "In mm³, with 95 % intervals."
+        made.tables.append(
+            table("What lies behind the clusters", causes, columns, _MOST_ROWS, note)
+        )
 
 
 def _correlation(made: Section, correlation: CorrelationData) -> None:

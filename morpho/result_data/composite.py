@@ -12,7 +12,13 @@ from morpho.errors import require_choice
 from morpho.result_data.maps import MapData
 from morpho.result_data.stored import ResultData
 from morpho.schema.connection import Archive
-from morpho.schema.results import ComparisonRecord, CorrelationRecord, MapRecord, record_of
+from morpho.schema.results import (
+    ComparisonRecord,
+    CorrelationRecord,
+    Explained,
+    MapRecord,
+    record_of,
+)
 from morpho.schema.rosters import read_roster, to_frame
 
 
@@ -27,9 +33,30 @@ class ComparisonData(ResultData):
     def vbm(self) -> MapData:
         return MapData(self.archive, self.record.vbm)
 
+    @cached_property
+    def mean(self) -> MapData | None:
+        return MapData(self.archive, self.record.mean) if self.record.mean else None
+
+    @cached_property
+    def adjusted(self) -> ComparisonData | None:
+        return ComparisonData(self.archive, self.record.adjusted) if self.record.adjusted else None
+
+    @cached_property
+    def volume(self) -> MapData | None:
+        return MapData(self.archive, self.record.volume) if self.record.volume else None
+
     @property
     def maps(self) -> list[MapData]:
-        return [self.thickness, self.vbm]
+        further = [self.mean, *(self.adjusted.maps if self.adjusted else ()), self.volume]
+        return [self.thickness, self.vbm, *filter(None, further)]
+
+    @property
+    def explanation(self) -> list[Explained]:
+        """The stored causes of the clusters of all its maps."""
+        return [
+            *(self.record.explanation or ()),
+            *(self.adjusted.explanation if self.adjusted else ()),
+        ]
 
     @property
     def overlap(self) -> pd.DataFrame:

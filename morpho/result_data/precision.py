@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import product
 from numbers import Real
 from typing import Any
 
@@ -91,11 +92,16 @@ def power_table(result: MapData, effect: Any, subjects: Any) -> pd.DataFrame:
         whole = f"a whole number of subjects in all, {least} or more"
         sizes = _numbers(subjects, "subjects", lambda n: least <= n < np.inf and n == int(n), whole)
     rows = []
-    for each in effects:
-        for n in sizes or [now, _needed(result, tests, each, least)]:
-            spread = np.percentile(_power_at(result, tests, each, n), [50, 10, 90])
-            rows.append([float(each), int(n), *spread])
-    return pd.DataFrame(rows, columns=["effect", "subjects", "power", "power_low", "power_high"])
+    for each, (test, width) in product(
+        effects, zip(tests, result.record.widths or [None], strict=True)
+    ):
+        for n in sizes or [now, _needed(result, test, each, least)]:
+            spread = np.percentile(_power_at(result, test, each, n), [50, 10, 90])
+            rows.append([float(each), width, int(n), *spread])
+    table = pd.DataFrame(
+        rows, columns=["effect", "fwhm", "subjects", "power", "power_low", "power_high"]
+    )
+    return table if result.record.widths else table.drop(columns="fwhm")
 
 
 def _numbers(given: Any, name: str, allowed: Any, wanted: str) -> list[Any]:
@@ -105,28 +111,26 @@ def _numbers(given: Any, name: str, allowed: Any, wanted: str) -> list[Any]:
     return values
 
 
-def _power_at(result: MapData, tests: list[tuple[Field, float]], effect: float, n: int) -> Floats:
-    """At some of the points, the power of a like study with n subjects, at its best width."""
-    now, tested = result.record.n_subjects, np.flatnonzero(np.isfinite(result.field.stat))
-    points, powers = tested[:: max(1, len(tested) // _POINTS)], []
-    for field, height in tests:
-        before, floor = float(np.nanmedian(field.df)), field.notes.get("floor", 0.0)
-        df = max(before + (n - now) * max(1, before / now), 1) if np.isfinite(before) else before
-        # A floor steadies the variance, as more degrees of freedom would.
-        gain = 1 + (field.notes["settings"]["variance_floor"] if floor else 0)
-        moved = power.threshold_at(height * gain**0.5, before * gain**2, df * gain**2) / gain**0.5
-        se = field.se[points] * np.sqrt(now / n)
-        if _is_correlation(result):
-            se = np.full(len(points), np.sqrt((1 - effect**2) / df))
-        powers.append(power.power_of(effect, se, df, moved, floor * now / n))
-    return np.fmax.reduce(powers)
+def _power_at(result: MapData, test: tuple[Field, float], effect: float, n: int) -> Floats:
+    """At some of the points, the power of a like study with n subjects."""
+    (field, height), now = test, result.record.n_subjects
+    se = field.se[np.isfinite(field.stat)]
+    se = se[:: max(1, len(se) // _POINTS)] * np.sqrt(now / n)
+    before, floor = float(np.nanmedian(field.df)), field.notes.get("floor", 0.0)
+    df = max(before + (n - now) * max(1, before / now), 1) if np.isfinite(before) else before
+    # A floor steadies the variance, as more degrees of freedom would.
+    gain = 1 + (field.notes["settings"]["variance_floor"] if floor else 0)
+    moved = power.threshold_at(height * gain**0.5, before * gain**2, df * gain**2) / gain**0.5
+    if _is_correlation(result):
+        se = np.full(len(se), np.sqrt((1 - effect**2) / df))
+    return power.power_of(effect, se, df, moved, floor * now / n)
 
 
-def _needed(result: MapData, tests: list[tuple[Field, float]], effect: float, least: int) -> int:
+def _needed(result: MapData, test: tuple[Field, float], effect: float, least: int) -> int:
     """The fewest subjects that give the median point the usual power."""
     low, high = least - 1, _MOST_SUBJECTS
     while high - low > 1:
         n = (low + high) // 2
-        enough = np.median(_power_at(result, tests, effect, n)) >= power.POWER
+        enough = np.median(_power_at(result, test, effect, n)) >= power.POWER
         low, high = (low, n) if enough else (n, high)
     return high

@@ -8,11 +8,12 @@ import numpy as np
 
 from morpho.cohort_data.queries import LEVEL
 from morpho.common_space.support import SPHERE_RADIUS
-from morpho.errors import joined, listing
-from morpho.result_data import precision
+from morpho.errors import counted, joined, listing, option, spelled
+from morpho.result_data import explanation, precision
 from morpho.result_data.composite import AnyResult, ComparisonData, CorrelationData
 from morpho.result_data.maps import MapData
 from morpho.schema.ledger import label
+from morpho.schema.results import PUBLISHED
 
 
 def capitalised(text: str) -> str:
@@ -40,8 +41,11 @@ def title(result: MapData) -> str:
     """What was tested."""
     if result.of_two_measures:
         return f"The correlation of {members(result)}"
-    adjusted = ", given each scan's mean" if result.record.spec.get("type") == "Adjusted" else ""
-    return capitalised(result.record.label) + adjusted
+    return capitalised(result.record.label) + given_mean(result)
+
+
+def given_mean(result: MapData) -> str:
+    return ", given each scan's mean" if result.record.spec.get("type") == "Adjusted" else ""
 
 
 def claims(result: MapData) -> list[str]:
@@ -154,7 +158,7 @@ def of_power(result: MapData) -> list[str]:
         text += ", if it is broad enough to form a significant cluster"
     if widths := result.record.widths:
         each = [f"{np.nanmedian(m):.2g} at {w:g} mm" for m, w in zip(by_width, widths, strict=True)]
-        text += f" (after smoothing: {joined(each)})"
+        text += f". A narrow effect must be larger: by width of smoothing, it is {joined(each)}"
     return [f"{text}."]
 
 
@@ -194,8 +198,60 @@ def of_overlap(comparison: ComparisonData) -> str:
 
 
 def of_comparison(comparison: ComparisonData) -> list[str]:
-    both = [*of_map(comparison.thickness), *of_map(comparison.vbm)]
-    return [*dict.fromkeys(both), of_overlap(comparison)]
+    lines = []
+    for question, results, pair in questions(comparison):
+        lines += [question] if question else []
+        lines += [line for result in results for line in of_map(result)]
+        lines += [of_overlap(pair)] if pair else []
+    return [*dict.fromkeys(lines), *of_causes(comparison), *of_recipe(comparison)]
+
+
+def questions(comparison: ComparisonData) -> list[tuple[str, list[MapData], ComparisonData | None]]:
+    """Its results under the questions that they answer, with the comparison of each pair."""
+    local, mean, adjusted = (
+        [comparison.thickness, comparison.vbm],
+        comparison.mean,
+        comparison.adjusted,
+    )
+    if mean is None:
+        return [("", local, comparison)]
+    asked = [
+        ("Does the cortex differ as a whole?", [mean], None),
+        ("Where does it differ?", local, comparison),
+    ]
+    if adjusted:
+        question = "Where does it differ between scans of the same mean? This test is stronger."
+        asked.append((question, adjusted.maps, adjusted))
+    if comparison.volume:
+        question = "Where does the share of gray matter differ, whether by thickness or by area?"
+        asked.append((question, [comparison.volume], None))
+    return asked
+
+
+def of_causes(comparison: ComparisonData, nested: bool = True) -> list[str]:
+    """The explanation of each result's largest cluster; if `nested`, of the adjusted ones too."""
+    clusters = comparison.explanation if nested else comparison.record.explanation or []
+    largest = {each.result: each for each in reversed(clusters)}
+    lines = [explanation.sentence(each) for each in reversed(largest.values())]
+    if more := len(clusters) - len(largest):
+        whole = spelled("explain()", "The report")
+        lines.append(f"{whole} has {counted(more, 'further cluster')}.")
+    return lines
+
+
+def of_recipe(comparison: ComparisonData) -> list[str]:
+    lines = [f"Note: {note}" for note in comparison.record.notes]
+    if comparison.mean:
+        lines.append(
+            f"Each of these {len(comparison.maps)} tests is corrected on its own, so choose the "
+            "question before you look."
+        )
+    elif comparison.record.recipe == PUBLISHED:
+        lines.append(
+            f"This is the published recipe; {option('recipe', 'recommended')} finds much smaller "
+            "effects in real brains."
+        )
+    return lines
 
 
 def of_correlation(correlation: CorrelationData) -> list[str]:

@@ -17,6 +17,7 @@ from morpho.schema.settings import Definition
 from morpho_store import Entry, Item
 
 HOTELLING = "Hotelling's T² test"  # a `family`, for measures with several components
+PUBLISHED = "published"  # the recipe of a comparison whose question names none
 
 
 class ResultRecord(msgspec.Struct, frozen=True, kw_only=True, tag_field="type"):
@@ -78,6 +79,23 @@ class MapRecord(ResultRecord, frozen=True, kw_only=True, tag="map"):
     searched: Sequence[str] = ()  # then a key for each scale and width, which `statistics` merge
 
 
+class Explained(msgspec.Struct, frozen=True, kw_only=True):
+    """A significant cluster, and its difference in gray matter by cause."""
+
+    measure: str
+    result: str
+    cluster: int
+    part: str
+    place: list[float]  # of its peak
+    size: float
+    scale: float  # of the registration at which position counts
+    shared: bool  # whether the other side of the comparison is significant there
+    gray_matter: float  # mm³, in the mean scan
+    effects: list[float]  # mm³: thickness, area, position, and their sum
+    margins: list[float]  # half of each one's 95 % interval
+    causes: list[str]  # those that are sure, the surest first
+
+
 class ComparisonRecord(ResultRecord, frozen=True, kw_only=True, tag="comparison"):
     """Two map results, by their ids, and their overlap."""
 
@@ -87,6 +105,17 @@ class ComparisonRecord(ResultRecord, frozen=True, kw_only=True, tag="comparison"
     spins: int
     overlap: dict[str, list[Any]]  # "columns" and "rows"
     caution: str | None = None
+    notes: Sequence[str] = ()
+    # The ids of the further results of the recommended recipe; `adjusted` is a comparison.
+    mean: str | None = None
+    adjusted: str | None = None
+    volume: str | None = None
+    explanation: Sequence[Explained] | None = None
+    unexplained: str | None = None  # why there can be no explanation
+
+    @property
+    def recipe(self) -> str:
+        return self.question.get("recipe", PUBLISHED)
 
 
 class CorrelationRecord(ResultRecord, frozen=True, kw_only=True, tag="correlation"):
@@ -123,4 +152,6 @@ def result_item(
     key: str, record: ResultRecord, arrays: dict[str, Any], depends: Sequence[str]
 ) -> Item:
     meta = {"type": record.__struct_config__.tag, **msgspec.structs.asdict(record)}
+    if meta.get("explanation"):
+        meta["explanation"] = msgspec.to_builtins(meta["explanation"])
     return Item(key, "result", plain(meta), arrays, depends=tuple(depends))

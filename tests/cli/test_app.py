@@ -108,8 +108,8 @@ def test_start_up_loads_only_what_is_needed(store):
 
 def test_new_copies_a_script_and_overwrites_nothing():
     assert "longitudinal" in run("new").out
-    copy = Path("vbm_vs_thickness.py")
-    assert copy.read_bytes() == (ROOT / "studies/vbm_vs_thickness.py").read_bytes()
+    copy = Path("recommended.py")
+    assert copy.read_bytes() == (ROOT / "studies/recommended.py").read_bytes()
     copy.write_text("mine")
     assert "exists" in refused("new")
     assert copy.read_text() == "mine"

@@ -23,7 +23,7 @@ SMALL |= {"parts": ["left"]}
 def shown(tmp_path_factory):
     folder = tmp_path_factory.mktemp("demo")
     settings = {"series": Series(sphere=["3"]), "inference": Inference(permutations=199)}
-    settings |= {"scales": ["0,0.5"], "voxel_size": 8}
+    settings |= {"scales": ["0.5,1"], "voxel_size": 8}
     with redirect_stdout(io.StringIO()) as text:
         assert demo.demonstrate(morpho.Simulation(**SMALL), folder, Computing(), **settings) == 0
     return folder, text.getvalue()
@@ -39,10 +39,13 @@ def test_the_demo_tells_the_whole_story(shown):
     for phrase in (
         "These data are simulated",
         "10 scans of 10 subjects were included; group: 5 control, 5 patient.",
-        "Positive values mean that thickness is greater in patient than in control",
+        "Positive values mean that paired thickness is greater in patient than in control",
         "1 negative cluster",
         "The optimal scale is",
         "Dice",
+        "Does the cortex differ as a whole?",
+        "comes from thinner cortex",
+        "VBM: found.",
         "The correlations across subjects are adjusted for group, age.",
         "Thickness: found.",
     ):
@@ -54,7 +57,7 @@ def test_the_demo_tells_the_whole_story(shown):
 
 def test_the_verdict_can_be_no(shown):
     cohort = morpho.Cohort.open(shown[0] / "demo.morpho")
-    thickness, vbm = (cohort.result(cohort.results("demo", m)["id"][0]) for m in demo.MEASURES)
+    thickness, vbm = demo.adjusted_results(cohort.study("demo"))
     elsewhere = morpho.Simulation(**SMALL, centre=(-20, -95, 0))
     assert demo.thickness_verdict(elsewhere, thickness).startswith("Thickness: not found")
     assert demo.vbm_verdict(elsewhere, vbm).startswith("VBM: not found")
@@ -63,11 +66,12 @@ def test_the_verdict_can_be_no(shown):
 def test_export_writes_each_result_once(store):
     lines = run(f"export {store} --out maps --sphere 1").out.splitlines()
     assert [line.partition(" (")[0] for line in lines] == [
-        "demo, density vs thickness",
-        "demo, density with thickness",
+        "demo, adjusted:thickness-density vs adjusted:paired-thickness",
+        "demo, thickness-density vs paired-thickness",
+        "demo, density with paired-thickness",
     ]
     assert list(Path("maps").rglob("*.nii.gz"))
-    key = run(f"query {store} --measure thickness --format json").json[0]["id"]
+    key = run(f"query {store} --measure paired-thickness --format json").json[0]["id"]
     run(f"export {store} {key} --out one --format mgh --sphere 2")
     assert {nib.load(file).shape[0] for file in Path("one").rglob("*.mg?")} == {162}
     assert "--subject" in refused(f"export {store} --out x --bandwidth 0")

@@ -50,6 +50,7 @@ def compare(
     *,
     formula: Formula,
     contrast: Contrast,
+    recipe: Literal["published", "recommended"] = "published",
     vbm: str = "density",
     model: Literal["distance", "product", "fraction"] | None = None,
     scales: Several = None,
@@ -68,12 +69,15 @@ def compare(
     computing: Computing = Computing(),
 ) -> None:
     """Test a contrast on cortical thickness, and by VBM at every registration scale. Then
-    measure how the two findings overlap, and how density correlates with thickness.
+    measure how the findings overlap, explain each cluster, and correlate density with thickness.
 
     What the store already holds is not computed again.
 
     Parameters
     ----------
+    recipe
+        The papers' analysis, or the one that finds most in real brains. The defaults below are
+        the published recipe's.
     vbm
         density, or the name of imported gray matter volumes.
     model
@@ -105,9 +109,13 @@ def compare(
         volumes = Measuring(
             fwhm, model, scales, voxel_size, threshold=threshold, affine=affine, preserve=preserve
         )
-        sides = volumes.of(vbm, cohort), Measuring(thickness_fwhm).of(thickness, cohort)
+        sides = (
+            volumes.of(vbm, cohort, recipe),
+            Measuring(thickness_fwhm).of(thickness, cohort, recipe),
+        )
         with _filed(study, filing, atlas):
-            present(study.compare_vbm_thickness(*sides)._data, atlas)
+            comparison = study.compare_vbm_thickness(*sides, recipe=recipe)
+            present(comparison._data, atlas)
             if not no_correlations:
                 present(_correlation(study, *sides)._data, atlas, design=False)
 

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, Final
 
 import morpho
 from morpho.cli.commands.add import add
@@ -16,7 +16,7 @@ from morpho.cli.options import Computing, Filing
 from morpho.cli.output import heading, say, suggest
 
 FORMULA, CONTRAST, STUDY = "group + age", "group: patient - control", "demo"
-MEASURES = "thickness", "density"
+RECIPE: Final = "recommended"
 
 
 def demo(directory: Path = Path("morpho-demo"), /, *, computing: Computing = Computing()) -> int:
@@ -28,7 +28,7 @@ def demo(directory: Path = Path("morpho-demo"), /, *, computing: Computing = Com
     directory
         Where the simulated scans, the store and the report go.
     """
-    return demonstrate(morpho.Simulation(), directory, computing)
+    return demonstrate(morpho.Simulation(variation="realistic"), directory, computing)
 
 
 def demonstrate(
@@ -42,7 +42,8 @@ def demonstrate(
     heading("1. Simulating scans", first=True)
     groups = " and ".join(f"{size} {name}s" for name, size in simulation.groups.items())
     say(
-        f"These data are simulated: {groups}, each the fsaverage5 brain deformed at random. In "
+        f"These data are simulated: {groups}, each the fsaverage5 brain, deformed at random until "
+        "they differ as real adults do. In "
         f"the patients, thinning of {simulation.thinning:g} mm is planted within "
         f"{simulation.radius:g} mm of {_point(simulation.place)} in MNI305 space, on the left "
         "inferior frontal gyrus."
@@ -57,17 +58,24 @@ def demonstrate(
         return code
 
     heading("3. Comparing VBM with thickness")
-    suggest("compare", store, "--formula", FORMULA, "--contrast", CONTRAST, "--name", STUDY)
+    question = "--formula", FORMULA, "--contrast", CONTRAST
+    suggest("compare", store, *question, "--recipe", RECIPE, "--name", STUDY)
     filing = Filing(STUDY)
     compare(
-        store, formula=FORMULA, contrast=CONTRAST, filing=filing, computing=computing, **settings
+        store,
+        formula=FORMULA,
+        contrast=CONTRAST,
+        recipe=RECIPE,
+        filing=filing,
+        computing=computing,
+        **settings,
     )
 
     with computing.open(store) as cohort:
         study = cohort.study(STUDY)
-        found = study.results(stale=False).set_index("measure")["id"]
-        thickness, vbm = (cast("morpho.Result", cohort.result(found[name])) for name in MEASURES)
+        thickness, vbm = adjusted_results(study)
         heading("4. Was the planted thinning found?")
+        say("By the tests that hold each scan's mean constant:")
         say(thickness_verdict(simulation, thickness))
         say(vbm_verdict(simulation, vbm))
         say("The data are simulated, so none of this is a finding about any real brain.")
@@ -75,12 +83,20 @@ def demonstrate(
         write_report(study, directory / "report.html")
 
     heading("What to try next")
-    suggest("query", store, "--measure", "thickness", "--peaks")
+    suggest("query", store, "--measure", thickness.measure, "--peaks")
     suggest("correlate", store, "thickness", "score", "--formula", "age")
     suggest("export", store, "--out", directory / "maps")
     suggest("new")
     suggest("add", "my.morpho", flags="YOUR_SUBJECTS_FOLDER --table YOUR_TABLE.csv")
     return 0
+
+
+def adjusted_results(study: morpho.Study) -> tuple[morpho.Result, morpho.Result]:
+    """Thickness and VBM, of the study's comparison by the recommended recipe."""
+    stored = map(study.cohort.result, study.results(stale=False)["id"])
+    whole = next(each for each in stored if isinstance(each, morpho.Comparison) and each.adjusted)
+    assert whole.adjusted is not None
+    return whole.adjusted.thickness, whole.adjusted.vbm
 
 
 def thickness_verdict(simulation: morpho.Simulation, result: morpho.Result) -> str:

@@ -13,7 +13,7 @@ from cyclopts import Parameter
 from morpho.cli.output import say
 from morpho.errors import InputError, unknown
 
-DEFAULT = "vbm_vs_thickness"
+DEFAULT = "recommended"
 
 
 def templates() -> dict[str, Path]:
@@ -26,7 +26,7 @@ def templates() -> dict[str, Path]:
 
 Template = Annotated[
     str | None,
-    Parameter(help=f"One of {', '.join(templates())}. The first, the published study, by default."),
+    Parameter(help=f"One of {', '.join(templates())}. By default the first."),
 ]
 
 

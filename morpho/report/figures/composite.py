@@ -29,10 +29,11 @@ from morpho.plotting.style import (
     with_units,
 )
 from morpho.report.figures.brains import Brain
+from morpho.report.figures.causes import causes_figure
 from morpho.report.figures.maps import result_figure
 from morpho.report.figures.paint import level_text, paint_of, statistic_name
 from morpho.result_data.composite import ComparisonData, CorrelationData
-from morpho.result_data.sentences import capitalised
+from morpho.result_data.sentences import capitalised, title
 from morpho.schema.ledger import label
 
 _ANATOMY = {"inner": "white", "middle": "middle", "outer": "pial"}
@@ -47,7 +48,9 @@ def comparison_figure(
     views: Any = None,
 ) -> Figure:
     """See `Comparison.plot`."""
-    require_choice("kind of figure", kind, ("maps", "scales"))
+    require_choice("kind of figure", kind, ("maps", "scales", "causes"))
+    if kind == "causes":
+        return causes_figure(comparison.record.explanation or [], comparison.record.contrast)
     thickness, vbm = comparison.thickness, comparison.vbm
     if kind == "scales":
         return result_figure(vbm, "scales")
@@ -67,7 +70,7 @@ def comparison_figure(
         threshold,
     )
     own = paint_of(thickness, "stat", LEVEL, threshold)
-    name = capitalised(thickness.record.label)
+    name = title(thickness)
     rows = [(name, Brain.of(meshes, surface or "middle"), own)]
     for depth, anatomy in _ANATOMY.items():
         marks: Any = {"shown" if shared.shown else "outlined": found[depth]}
@@ -76,8 +79,8 @@ def comparison_figure(
     scale = "" if vbm.scale is None else f" at scale {vbm.scale:g}"
     note = f"{name}. {own.note} {thickness.record.direction}\n"
     note += f"VBM{scale}. {shared.note} {vbm.record.direction}"
-    title = f"{name} and VBM · {comparison.record.contrast}"
-    figure, axes = _rows_of_views(rows, views, title, note)
+    heading = f"{name} and VBM · {comparison.record.contrast}"
+    figure, axes = _rows_of_views(rows, views, heading, note)
     own.colour_bar(figure, list(axes[0]), shrink=0.95, aspect=10, fraction=0.05)
     figure.axes[-1].set_ylabel(plain(f"{thickness.record.label}: {own.label}", 20))
     shared.colour_bar(figure, list(axes[1:].ravel()), shrink=0.62, aspect=20, fraction=0.05)

@@ -148,7 +148,7 @@ def _scales(result: MapData, max_p: float) -> Figure:
     table, name = result.trajectory.astype(float), result.record.statistic
     note = "Scale 0 is affine registration and 1 is full. "
     note += f"The dashed line marks the optimal scale, {result.record.scale:g}."
-    if 1 in result.scales:
+    if 1 in result.scales and np.isnan(table["max_t"].iloc[-1]):
         note += " At scale 1 all scans coincide, so the statistic is undefined."
     figure = new_figure(2.2, WIDTH, heading(result), f"{note} {result.record.method}")
     spread, extreme, chance = panels = figure.subplots(1, 3, sharex=True)
