@@ -75,7 +75,8 @@ class Context:
 
     def frame(self, sample: Sample) -> Frame:
         it = self.definition
-        return Frame.of(self.archive, sample, it.bandwidth, it.degree, it.space, it.sphere)
+        settings = it.bandwidth, it.degree, it.space, it.sphere, it.coverage
+        return Frame.of(self.archive, sample, *settings)
 
 
 class Run:

@@ -15,6 +15,7 @@ from morpho.arrays import Bools, Floats
 from morpho.cohort_data.sample import Sample
 from morpho.cohort_data.spheres import FSAVERAGE5, sphere_mesh, spheres_by_part
 from morpho.common_space.degree import common_degree, degree_caution
+from morpho.common_space.own_mask import standard_points
 from morpho.common_space.support import Support
 from morpho.common_space.template import Template, entry_of, load_template, template_of
 from morpho.errors import (
@@ -24,17 +25,16 @@ from morpho.errors import (
     option,
     require_choice,
 )
-from morpho.harmonics.alignment import moved
 from morpho.harmonics.kernel import weighted
 from morpho.harmonics.synthesis import synthesize
 from morpho.harmonics.view import View
-from morpho.mesh.icosphere import icosphere
 from morpho.schema.connection import Archive
 from morpho.schema.keys import METHOD_VERSION
 from morpho.schema.ledger import Row, label
 from morpho.schema.scans import STANDARD_LEVEL, StoredScan
 from morpho.schema.settings import SPACES
 from morpho.schema.spaces import Space, SphereMesh, read_space
+from morpho.stats.corrections import COVERAGE, enough
 
 
 def space_caution(rows: Sequence[Row], space: str) -> str | None:
@@ -51,6 +51,12 @@ def space_caution(rows: Sequence[Row], space: str) -> str | None:
     )
 
 
+def _shared_cortex(archive: Archive, sample: Sample, coverage: float) -> dict[str, Bools]:
+    scans = [StoredScan(archive, entry_of(row)) for row in sample.rows]
+    counts = {part: sum(scan.cortex(part) for scan in scans) for part in sample.parts}
+    return {f"cortex/{part}": enough(n, len(scans), coverage) for part, n in counts.items()}
+
+
 @dataclass(frozen=True)
 class Frame:
     """How an analysis sees its scans. Without surfaces it has no template, and degree 0."""
@@ -61,7 +67,10 @@ class Frame:
     degree: int
     template_key: str | None
     sphere: int | str  # an icosphere's level, "fsaverage5", or the key of stored spheres
-    # A stored result's masks of imported maps, which a withdrawal must not change.
+    # The least share of the scans that a point needs. It is None in results of the first release,
+    # which read every scan as if it had all of the template's cortex.
+    coverage: float | None = None
+    # Masks that the scans decided. A stored result has its own, which a withdrawal must not change.
     masks: Mapping[str, Bools] = field(default_factory=dict, compare=False)
 
     @classmethod
@@ -73,13 +82,14 @@ class Frame:
         degree: int | str,
         space: str,
         sphere: int | str = STANDARD_LEVEL,
+        coverage: float = COVERAGE,
     ) -> Frame:
         View(bandwidth, degree)
         require_choice("space", space, SPACES)
         if not sample.rows:
             raise InputError("There are no scans with surfaces here. Add some, or select others.")
         if not sample.request.surfaces:
-            return cls(archive, sample.parts, bandwidth, 0, None, sphere)
+            return cls(archive, sample.parts, bandwidth, 0, None, sphere, coverage)
         if caution := space_caution(sample.rows, space):
             warnings.warn(caution, MorphoWarning, stacklevel=2)
         automatic = isinstance(degree, str)
@@ -87,12 +97,14 @@ class Frame:
         if automatic and (caution := degree_caution(archive, sample.rows, sample.parts, bandwidth)):
             warnings.warn(caution, MorphoWarning, stacklevel=2)
         template = template_of(archive, sample.rows, sample.parts, space)
-        frame = cls(archive, sample.parts, bandwidth, degree, template.key, sphere)
+        masks = {} if coverage == COVERAGE else _shared_cortex(archive, sample, coverage)
+        frame = cls(archive, sample.parts, bandwidth, degree, template.key, sphere, coverage, masks)
         frame.__dict__["template"] = template  # a read-only store could not keep it
         return frame
 
     def to_json(self) -> dict[str, Any]:
-        names = ("bandwidth", "degree", "template_key", "sphere")
+        names = ["bandwidth", "degree", "template_key", "sphere"]
+        names += [] if self.coverage is None else ["coverage"]
         return {"parts": list(self.parts), **{name: getattr(self, name) for name in names}}
 
     @classmethod
@@ -126,12 +138,6 @@ class Frame:
         """A series at this frame's bandwidth and degree."""
         return synthesize(weighted(coefficients, self.bandwidth, self.degree), points)
 
-    def common_surfaces(self, row: Row) -> dict[str, Floats]:
-        """By part, (K, 3 · n_surfaces) coefficients of a scan in the common space."""
-        scan = self.stored(row)
-        affine = self.template.affine(scan)
-        return {p: np.hstack([*moved(scan.stacked([p], self.degree), affine)]) for p in self.parts}
-
     def template_surfaces(self, part: str, points: Floats) -> dict[str, Floats]:
         """The template's surfaces at points of the sphere."""
         names = self.template.surfaces[part]
@@ -139,13 +145,15 @@ class Frame:
         return dict(zip(names, np.hsplit(self.evaluate(series, points), len(names)), strict=True))
 
     def cortex(self, part: str, points: Floats) -> Any:
-        """Which points of the sphere are cortex in nine scans of ten."""
-        standard = icosphere(STANDARD_LEVEL)[0]
-        if len(points) <= len(standard) and np.array_equal(points, standard[: len(points)]):
-            return self.template.cortex[part][: len(points)]
-        from morpho.mesh.resample import nearest_vertex
+        """Which points of the sphere are cortex in enough of the scans."""
+        shared = self.masks.get(f"cortex/{part}", self.template.cortex[part])
+        return shared[standard_points(points)]
 
-        return self.template.cortex[part][nearest_vertex(standard, points)]
+    def own_cortex(self, row: Row, part: str) -> Bools:
+        """Which points of the standard icosphere are cortex in one scan."""
+        if self.coverage is None:
+            return np.ones_like(self.template.cortex[part])
+        return self.stored(row).cortex(part)
 
     def support_on(self, spheres: dict[str, SphereMesh]) -> Support:
         """The cortex of the template, on some spheres."""

@@ -10,6 +10,7 @@ from itertools import groupby
 import numpy as np
 
 from morpho.arrays import Bools, Floats
+from morpho.common_space.own_mask import estimated_lift, lift_of
 from morpho.common_space.survey import survey
 from morpho.errors import InputError, listing, option
 from morpho.harmonics.alignment import best_affine, moved, procrustes_target
@@ -23,10 +24,10 @@ from morpho.schema.keys import METHOD_VERSION, digest
 from morpho.schema.ledger import Row, ScanEntry, label
 from morpho.schema.rosters import Columns, roster_item
 from morpho.schema.scans import StoredScan, surface_names
+from morpho.stats.corrections import COVERAGE, enough
 
 SCALES = tuple(step / 10 for step in range(11))
 PROCRUSTES = "Procrustes"
-_CORTEX_SHARE = 0.9
 _ALIGNMENT_DEGREE = 40  # finer detail does not move an affine map
 
 
@@ -42,6 +43,7 @@ class Template:
     cortex: dict[str, Bools]  # on the standard icosphere
     target: Floats | None  # what Procrustes aligns to
     n_subjects: int
+    lifts: Floats | None = None  # (n_parts, K, 3) the mean of the scans' lifts, if it was kept
 
     @property
     def degree(self) -> int:
@@ -54,6 +56,13 @@ class Template:
 
     def coefficients(self, part: str, surface: str | None) -> Floats:
         return self.mean[self.position(part, surface)].mean(axis=0)
+
+    def lift(self, part: str) -> Floats:
+        """(K, 3) what carries the pial surface over the medial wall, as the scans' own are."""
+        if self.lifts is not None:
+            return self.lifts[list(self.surfaces).index(part)]
+        gap = self.coefficients(part, "pial") - self.coefficients(part, "white")
+        return estimated_lift(gap, self.cortex[part])
 
     def affine(self, scan: StoredScan) -> Floats:
         """From a scan's own space to the common one."""
@@ -92,7 +101,9 @@ def load_template(archive: Archive, key: str) -> Template:
     )
     cortex = {part: arrays[f"{part}/cortex"] for part in surfaces}
     mean, variance, target = arrays["mean"], arrays["variance"], arrays.get("target")
-    return Template(key, space, surfaces, mean, variance, cortex, target, subjects)
+    return Template(
+        key, space, surfaces, mean, variance, cortex, target, subjects, arrays.get("lifts")
+    )
 
 
 def template_of(
@@ -151,18 +162,25 @@ def _build(
 
     target = procrustes_target(coarse_shapes) if space == PROCRUSTES else None
 
-    def aligned(row: Row) -> tuple[str, Floats, Bools]:
+    def aligned(row: Row) -> tuple[str, Floats, Bools, Floats]:
         scan = StoredScan(archive, entry_of(row))
-        shape = moved(scan.stacked(parts, degree), _affine(scan, parts, target))
-        return row.subject, shape, np.array([scan.cortex(part) for part in parts])
+        affine = _affine(scan, parts, target)
+        shape = moved(scan.stacked(parts, degree), affine)
+        lifts = np.zeros((len(parts), *shape.shape[1:]))
+        for lift, part in zip(lifts, parts, strict=True):
+            if "pial" in surfaces[part]:
+                lift[:] = lift_of(scan, part)[: len(lift)] @ affine[:3, :3].T
+        return row.subject, shape, np.array([scan.cortex(part) for part in parts]), lifts
 
     # Welford's running mean and squares, over subjects: each counts once.
     mean: Floats = np.zeros(1)
     squares: Floats = np.zeros(1)
+    lifts: Floats = np.zeros(1)
     in_cortex = np.zeros((len(parts), 40_962), np.int64)
     stream = track(thread_map(aligned, rows), "Building the template", len(rows))
     for count, (_, scans) in enumerate(groupby(stream, lambda each: each[0]), start=1):
-        _, shapes, masks = zip(*scans, strict=True)
+        _, shapes, masks, own = zip(*scans, strict=True)
+        lifts = lifts + sum(own) / len(own) / len(visits)
         in_cortex += np.sum(masks, axis=0)
         step = sum(shapes) / len(shapes) - mean
         mean = mean + step / count
@@ -170,14 +188,14 @@ def _build(
     starts = np.arange(degree + 1) ** 2
     pooled = np.add.reduceat(squares, starts, axis=1) / np.bincount(degrees(degree))[:, None]
     variance = pooled / (len(visits) - 1) if len(visits) > 1 else np.full_like(pooled, np.nan)
-    cortex = dict(zip(parts, in_cortex >= _CORTEX_SHARE * len(rows) - 1e-9, strict=True))
-    return Template(key, space, surfaces, mean, variance, cortex, target, len(visits))
+    cortex = dict(zip(parts, enough(in_cortex, len(rows), COVERAGE), strict=True))
+    return Template(key, space, surfaces, mean, variance, cortex, target, len(visits), lifts)
 
 
 def _save(archive: Archive, template: Template, rows: Sequence[Row]) -> None:
     roster = roster_item(template.survey(archive, rows))
     record = TemplateRecord(template.space, template.surfaces, template.n_subjects, roster.key)
-    arrays: dict = {"mean": template.mean, "variance": template.variance}
+    arrays: dict = {"mean": template.mean, "variance": template.variance, "lifts": template.lifts}
     arrays |= {f"{part}/cortex": mask for part, mask in template.cortex.items()}
     if template.target is not None:
         arrays["target"] = template.target

@@ -25,7 +25,8 @@ def to_volume_space(measure: Measure, surfaces: Support, frame: Frame, scans: Sa
     measure = measure._innermost
     reader, rows = measure._reader(frame, scans), scans.rows
     volumes = reader.support
-    imported, mean = hasattr(measure, "maps"), np.ones(volumes.n_points)
+    imported = hasattr(measure, "maps")
+    mean: Floats = np.ones(volumes.n_points)
     if imported:
         mean = known_mean(np.array([reader.read(row, 0)[0] for row in rows[:_SCANS]]))
     given, source = getattr(measure, "affine", None), surfaces.space.name

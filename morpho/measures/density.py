@@ -9,9 +9,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from morpho.arrays import Floats
+from morpho.arrays import Floats, Ints
 from morpho.cohort_data.sample import Sample
 from morpho.common_space.frame import Frame
+from morpho.common_space.own_mask import standard_points
 from morpho.common_space.support import Support
 from morpho.common_space.template import SCALES
 from morpho.errors import InputError, joined, option, require_choice
@@ -192,10 +193,22 @@ class Density(Measure):
         own_levels = len(own_scales) * len(widths_on(support, self.fwhm))
         shared: dict[Any, Any] = {}
 
+        def nearest_cortex() -> Ints:
+            """For each voxel, the point of the template's cortex that it belongs to."""
+            from scipy.spatial import KDTree
+
+            if "nearest" not in shared:
+                tree = KDTree(middle_of(cortical(frame, template)))
+                shared["nearest"] = tree.query(support.coordinates)[1]
+            return shared["nearest"]
+
         def compute(row: Row, scales: Sequence[float] = own_scales) -> Floats:
             scan = Tissue(frame, row, template, shared)
             volumes = (self._volumes(frame, grid, scan.ribbons(scale), scan) for scale in scales)
-            return np.array([volume[region] for each in volumes for volume in each])[:, None]
+            values = np.array([volume[region] for each in volumes for volume in each])
+            if (self.preserve or scales[0] < 1) and scan.lacking.any():
+                values[:, scan.lacking[nearest_cortex()]] = np.nan
+            return values[:, None]
 
         stage = Stage(
             frame.archive,
@@ -248,6 +261,7 @@ class SampledDensity(Measure):
         support, scale = frame.support, self.density.scales[0]
         template = template_ribbons(frame)
         shared: dict[Any, Any] = {}
+        standard = {part: standard_points(mesh.points) for part, mesh in frame.spheres.items()}
         at_points = {
             part: np.hstack(list(mesh.anatomy.values()))
             for part, mesh in support.space.spheres.items()
@@ -259,11 +273,15 @@ class SampledDensity(Measure):
             grid = self.density._grid(ribbons)
             volume = self.density._volumes(frame, grid, ribbons, scan)[0]
             if frame.sphere != STANDARD_LEVEL:
-                series = frame.common_surfaces(row)
-                own = {p: frame.evaluate(series[p], frame.spheres[p].points) for p in series}
+                own = {
+                    part: frame.evaluate(scan.series(part, "common"), mesh.points)
+                    for part, mesh in frame.spheres.items()
+                }
             places = support.take({p: r.T for p, r in between(own, at_points, scale).items()}).T
             depths = [(1 - d) * places[:, :3] + d * places[:, 3:] for d in DEPTHS.values()]
-            return np.array([[read_off(volume, grid.affine, points) for points in depths]])
+            values = np.array([[read_off(volume, grid.affine, points) for points in depths]])
+            has = support.take({p: frame.own_cortex(row, p)[at] for p, at in standard.items()})
+            return np.where(has, values, np.nan)
 
         fingerprint = digest("sampled", self.density._spec(), frame.fingerprint())
         description = f"Measuring {self.density.label} on surfaces"

@@ -9,28 +9,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from morpho.arrays import Bools, Floats
+from morpho.arrays import Floats
 from morpho.cohort_data.ingest.arrays import checked_affine
 from morpho.cohort_data.sample import Request, Sample
 from morpho.common_space.frame import Frame
+from morpho.common_space.own_mask import standard_points
 from morpho.common_space.support import Support
-from morpho.errors import InputError, option, require_choice, unknown
+from morpho.errors import InputError, require_choice, unknown
 from morpho.measures.base import Measure
+from morpho.measures.map_gaps import TISSUE, Gaps
 from morpho.measures.reader import Reader, Widths, smoothed, widths_on
-from morpho.runtime.progress import track
-from morpho.runtime.threads import thread_map
 from morpho.schema.keys import digest
 from morpho.schema.ledger import Ledger, Row
-from morpho.schema.spaces import Space, read_space
-
-_NONZERO_SHARE = 0.9
+from morpho.schema.spaces import read_space
 
 
 @dataclass(frozen=True)
 class Maps(Measure):
     """Maps added by `Cohort.add_maps`, tested at their own vertices or voxels.
 
-    A point is tested if it lies in the maps' mask and has a number in every scan.
+    A point in the maps' mask is tested on the scans that have a value there.
 
     Parameters
     ----------
@@ -40,8 +38,8 @@ class Maps(Measure):
         Smooth within the tested points, in mm; several widths are searched. By default the maps
         are left as they are.
     zeros
-        On a sphere without a mask, "missing" leaves out points that are 0 in more than a tenth
-        of the scans, as the medial wall is; "data" keeps them.
+        "missing" takes a 0 on a sphere as no cortex, and in a volume a thick patch of them amid
+        tissue as outside the field of view. In maps of counts, and with "data", zeros are values.
     threshold
         Leave out points whose mean over the scans is below this.
     affine
@@ -97,12 +95,14 @@ class Maps(Measure):
         def load(row: Row) -> dict[str, Floats]:
             return archive.read(row.maps[name].key, parts)
 
-        keys = {part: f"mask/{digest(name, self.zeros, self.threshold)}/{part}" for part in parts}
-        notes: tuple[str, ...] = ()
-        if set(keys.values()) <= frame.masks.keys():
-            masks = {part: frame.masks[key] for part, key in keys.items()}
-        else:
-            masks, notes = self._tested(space, parts, load, sample.rows)
+        gaps = Gaps(name, space, load, self.zeros, self.threshold)
+        prefix = f"mask/{digest(name, self.zeros, self.threshold)}/"
+        masks = {k.removeprefix(prefix): m for k, m in frame.masks.items() if k.startswith(prefix)}
+        notes: list[str] = []
+        if not masks:
+            masks, notes = gaps.tested(sample.rows, frame.coverage or 1.0)
+        stored = {prefix + key: mask for key, mask in masks.items()}
+        tissue = masks.pop(TISSUE, None)
         spheres = {part: mesh for part, mesh in space.spheres.items() if part in parts}
         if space.name is None:
             support = frame.support_on(spheres).narrowed(masks)
@@ -110,9 +110,13 @@ class Maps(Measure):
             support = Support(replace(space, spheres=spheres, masks=masks))
 
         widths = widths_on(support, self.fwhm)
+        on_own_surfaces = spheres if space.name is None else {}
+        standard = {part: standard_points(mesh.points) for part, mesh in on_own_surfaces.items()}
 
         def read(row: Row, level: int) -> Floats:
-            maps = load(row)
+            maps = load(row) if frame.coverage is None else gaps.marked(load(row), tissue)
+            for part, at in standard.items():
+                maps = maps | {part: np.where(frame.own_cortex(row, part)[at], maps[part], np.nan)}
             if self.fwhm and not spheres:
                 from morpho.volume.smoothing import smooth
 
@@ -120,42 +124,8 @@ class Maps(Measure):
                 maps = {"volume": smooth(maps["volume"], voxels, widths[level], masks["volume"])}
             return support.take(maps)[None]
 
-        reader = Reader(support, read, notes=notes, masks={keys[p]: masks[p] for p in parts})
+        reader = Reader(support, read, notes=tuple(notes), masks=stored)
         return smoothed(reader, self.fwhm) if spheres else reader
-
-    def _tested(
-        self, space: Space, parts: list[str], load: Any, rows: list[Row]
-    ) -> tuple[dict[str, Bools], tuple[str, ...]]:
-        sums: dict[str, Any] = dict.fromkeys(parts, 0.0)
-        for maps in track(thread_map(load, rows), f"Reading {self.maps}", len(rows)):
-            for part, values in maps.items():
-                finite = np.isfinite(values)
-                sums[part] += np.array(
-                    [finite, finite & (values != 0), np.where(finite, values, 0)]
-                )
-        masks, gaps, walls = {}, 0, 0
-        for part in parts:
-            finite, nonzero, total = sums[part]
-            mask = space.masks.get(part, np.ones(finite.shape, bool)) & (finite > 0)
-            if not space.spheres and not space.masks:
-                mask &= nonzero > 0
-            gaps += int(np.sum(mask & (finite < len(rows))))
-            mask &= finite == len(rows)
-            if space.spheres and not space.masks and self.zeros == "missing":
-                wall = mask & (nonzero < _NONZERO_SHARE * len(rows) - 1e-9)
-                walls, mask = walls + int(wall.sum()), mask & ~wall
-            if self.threshold is not None:
-                mask &= total / len(rows) >= self.threshold
-            masks[part] = mask
-        notes = []
-        if gaps:
-            notes.append(f"{gaps:,} points of {self.maps} are NaN in some scans and were left out.")
-        if walls:
-            notes.append(
-                f"{walls:,} points of {self.maps} are 0 in over a tenth of the scans and were left "
-                f"out as medial wall; {option('zeros', 'data')} keeps them."
-            )
-        return masks, tuple(notes)
 
 
 @dataclass(frozen=True)

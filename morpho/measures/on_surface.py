@@ -10,9 +10,10 @@ from uuid import uuid4
 import numpy as np
 from numpy.typing import ArrayLike
 
-from morpho.arrays import Floats
+from morpho.arrays import Bools, Floats
 from morpho.cohort_data.sample import Sample
 from morpho.common_space.frame import Frame
+from morpho.common_space.own_mask import lift_of, standard_points, without_rim
 from morpho.errors import InputError, require_choice
 from morpho.harmonics.alignment import moved
 from morpho.harmonics.kernel import weighted
@@ -22,6 +23,7 @@ from morpho.measures.reader import Reader, Stage, Widths, smoothed
 from morpho.representation import WFSRepresentation
 from morpho.schema.keys import digest
 from morpho.schema.ledger import Row, label
+from morpho.schema.scans import surface_names
 
 SPACES = {"native": "each scan's own space", "common": "the common space"}
 SURFACES = ("white", "middle", "pial")
@@ -54,12 +56,15 @@ class ScanPart:
         return self._points
 
     def wfs(self, surface: str | None = None, space: str = "native") -> WFSRepresentation:
-        """A surface at the study's bandwidth and degree, in the scan's or the "common" space."""
+        """A surface at the study's bandwidth and degree, in the scan's or the "common" space.
+
+        Where the scan has no cortex, the pial surface goes on at the thickness around it.
+        """
         return self._view(self._coefficients(surface, space))
 
     def template(self, surface: str | None = None) -> WFSRepresentation:
         """The same surface of the study's template, in the common space."""
-        return self._view(self._frame.template.coefficients(self._part, surface))
+        return self._view(self._of_template(surface))
 
     def _view(self, coefficients: Floats) -> WFSRepresentation:
         return WFSRepresentation(coefficients, self._frame.bandwidth, self._frame.degree)
@@ -67,13 +72,41 @@ class ScanPart:
     def _coefficients(self, surface: str | None, space: str) -> Floats:
         require_choice("space", space, SPACES)
         coefficients = self._stored.coefficients(self._part, surface or "middle")
+        if share := self._pial_share(surface):
+            coefficients = coefficients + share * self._lift
         return moved(coefficients, self._affine) if space == "common" else coefficients
+
+    def _of_template(self, surface: str | None) -> Floats:
+        template, part = self._frame.template, self._part
+        coefficients = template.coefficients(part, surface)
+        if share := self._pial_share(surface):
+            coefficients = coefficients + share * self._once("lift", lambda: template.lift(part))
+        return coefficients
+
+    def _pial_share(self, surface: str | None) -> float:
+        """How much of the pial surface's lift this surface gets."""
+        names = surface_names(self._stored.entry.parts[self._part], surface)
+        return 0.0 if self._frame.coverage is None else names.count("pial") / len(names)
+
+    @cached_property
+    def _lift(self) -> Floats:
+        return lift_of(self._stored, self._part)
+
+    @cached_property
+    def _cortex(self) -> Bools:
+        """The scan's own, on the standard icosphere."""
+        return self._frame.own_cortex(self._row, self._part)
+
+    def _has(self, rim: bool = True) -> Bools:
+        """(n,) which of the points are cortex in this scan, with its rim or without."""
+        cortex = self._cortex if rim else without_rim(self._cortex, self._stored)
+        return cortex[self._once("standard points", lambda: standard_points(self._points))]
 
     def _series(self, surface: str, space: str | None) -> Floats:
         """Weighted coefficients of the scan in a space, or with None, of the template."""
         frame = self._frame
         if space is None:
-            coefficients = frame.template.coefficients(self._part, surface)
+            coefficients = self._of_template(surface)
         else:
             coefficients = self._coefficients(surface, space)
         return weighted(coefficients, frame.bandwidth, frame.degree)
@@ -113,7 +146,10 @@ class SurfaceMeasure(Measure):
         self._check_widths()
 
     def evaluate(self, scan: ScanPart) -> ArrayLike:
-        """(n,) values at ``scan.points``; or (n, components)."""
+        """(n,) values at ``scan.points``; or (n, components).
+
+        NaN means that the scan has no value there, as it has none outside its own cortex.
+        """
         raise InputError(f"{type(self).__name__} must define evaluate(self, scan).")
 
     @property
@@ -132,6 +168,11 @@ class SurfaceMeasure(Measure):
     @property
     def _uses_template(self) -> bool:
         """If not, cached values serve other cohorts that hold the same scan."""
+        return True
+
+    @property
+    def _holds_at_rim(self) -> bool:
+        """False if it rests on the series' thickness, which fails beside the edge of the cortex."""
         return True
 
     def _spec(self) -> dict[str, Any]:
@@ -166,7 +207,7 @@ class SurfaceMeasure(Measure):
                 f"{label(scan.subject, scan.visit)}: {type(self).__name__}.evaluate gave shape "
                 f"{values.shape}; it must give {self.components} per point of scan.points."
             )
-        return values.reshape(wanted)
+        return np.where(scan._has(self._holds_at_rim)[:, None], values.reshape(wanted), np.nan)
 
     def _reader(self, frame: Frame, sample: Sample) -> Reader:
         stage = self._stage(frame)

@@ -243,6 +243,10 @@ class LocalVolume(_Shape):
     def _uses_template(self) -> bool:
         return self.kind != "absolute" or self.space == "common"
 
+    @property
+    def _holds_at_rim(self) -> bool:
+        return False
+
     def _reader(self, frame: Frame, sample: Sample) -> Reader:
         frame.require_ribbon("Gray matter volume")
         return super()._reader(frame, sample)

@@ -10,6 +10,7 @@ import numpy as np
 from morpho.arrays import Floats
 from morpho.cohort_data.sample import Sample
 from morpho.common_space.frame import Frame
+from morpho.common_space.own_mask import eroded
 from morpho.errors import InputError, require_choice
 from morpho.harmonics.synthesis import synthesize
 from morpho.measures.on_surface import SPACES, ScanPart, SurfaceMeasure
@@ -77,6 +78,10 @@ class Thickness(SurfaceMeasure):
     def _uses_template(self) -> bool:
         return self.space == "common"
 
+    @property
+    def _holds_at_rim(self) -> bool:
+        return self.method != "wfs"
+
     def _smoothing(self, series: float) -> float:
         return super()._smoothing(series if self.method == "wfs" else 0.0)
 
@@ -87,10 +92,13 @@ class Thickness(SurfaceMeasure):
     def evaluate(self, scan: ScanPart) -> Floats:
         if self.method == "wfs":
             return series_thickness(scan, self.space)
-        from morpho.mesh.resample import interpolation_matrix
+        from morpho.mesh.resample import interpolation_matrix, resample
 
         values, level = scan._stored.mesh_thickness(scan.part, self.method)
         resampling = scan._once(
             f"from level {level}", lambda: interpolation_matrix(*icosphere(level), scan.points)
         )
-        return resampling @ values
+        cortex = scan._cortex[: len(values)]
+        if not cortex.all() and scan._stored.lift(scan.part) is None:
+            cortex = eroded(cortex, level)  # the first release blended the wall into this ring
+        return resample(np.where(cortex, values, np.nan), resampling)

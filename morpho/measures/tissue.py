@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from morpho.arrays import Floats
+from morpho.arrays import Bools, Floats
 from morpho.common_space.frame import Frame
+from morpho.common_space.own_mask import estimated_lift
 from morpho.harmonics.synthesis import synthesize
 from morpho.measures.on_surface import ScanPart
 from morpho.measures.thickness import Thickness
@@ -28,13 +29,22 @@ def between(own: Ribbons, template: Ribbons, scale: float) -> Ribbons:
     return {part: (1 - scale) * own[part] + scale * template[part] for part in own}
 
 
-def cortical(frame: Frame, maps: dict[str, Floats]) -> Floats:
+def cortical(frame: Frame, maps: dict[str, Any]) -> Any:
     """The rows of each part's array that are the study's cortex, part after part."""
     return np.concatenate([each[frame.template.cortex[part]] for part, each in maps.items()])
 
 
 def middle_of(ribbon: Floats) -> Floats:
     return (ribbon[:, :3] + ribbon[:, 3:]) / 2
+
+
+class _Part(ScanPart):
+    """Its pial surface is lifted only where the study has cortex and the scan has none."""
+
+    @cached_property
+    def _lift(self) -> Floats:
+        white, pial = (self._stored.coefficients(self._part, name) for name in ("white", "pial"))
+        return estimated_lift(pial - white, self._cortex, self._frame.template.cortex[self._part])
 
 
 class Tissue:
@@ -47,7 +57,7 @@ class Tissue:
     def __init__(self, frame: Frame, row: Row, template: Ribbons, shared: dict[Any, Any]) -> None:
         self._frame, self._row, self._template = frame, row, template
         points = icosphere()[0]
-        self._parts = {part: ScanPart(frame, row, part, points, shared) for part in frame.parts}
+        self._parts = {part: _Part(frame, row, part, points, shared) for part in frame.parts}
 
     def ribbons(self, scale: float) -> Ribbons:
         """White and pial in the common space, moved this share of the way to the template."""
@@ -57,7 +67,20 @@ class Tissue:
     def thickness(self) -> Floats:
         """Between matching vertices of the scan's own meshes, in mm."""
         measure = Thickness("paired")
-        return cortical(self._frame, {p: measure.evaluate(s) for p, s in self._parts.items()})
+        values = cortical(self._frame, {p: measure.evaluate(s) for p, s in self._parts.items()})
+        if (lacking := np.isnan(values)).any():
+            ribbon = cortical(self._frame, self._native)[lacking]
+            values[lacking] = np.linalg.norm(ribbon[:, 3:] - ribbon[:, :3], axis=1)
+        return values
+
+    @cached_property
+    def lacking(self) -> Bools:
+        """Which points of the study's cortex are none in this scan."""
+        return ~cortical(self._frame, {part: scan._cortex for part, scan in self._parts.items()})
+
+    def series(self, part: str, space: str) -> Floats:
+        """(K, 6) coefficients of white and pial."""
+        return np.hstack([self._parts[part]._coefficients(n, space) for n in ("white", "pial")])
 
     @cached_property
     def area(self) -> Floats:
@@ -81,15 +104,9 @@ class Tissue:
 
     @cached_property
     def _common(self) -> Ribbons:
-        series = self._frame.common_surfaces(self._row)
-        return {part: self._frame.evaluate(each, icosphere()[0]) for part, each in series.items()}
+        points = icosphere()[0]
+        return {p: self._frame.evaluate(self.series(p, "common"), points) for p in self._parts}
 
     @cached_property
     def _native(self) -> Ribbons:
-        return {
-            part: synthesize(
-                np.hstack([scan._coefficients(name, "native") for name in ("white", "pial")]),
-                scan.points,
-            )
-            for part, scan in self._parts.items()
-        }
+        return {p: synthesize(self.series(p, "native"), icosphere()[0]) for p in self._parts}

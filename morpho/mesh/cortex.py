@@ -25,3 +25,25 @@ def without_largest_patch(marked: Bools, faces: Ints) -> Bools:
         patches = connected_components(links, directed=False)[1]
         cortex[members[patches == np.bincount(patches).argmax()]] = False
     return cortex
+
+
+def continued(values: Floats, cortex: Bools, faces: Ints) -> Floats:
+    """(n, c) values, with those outside the cortex carried in from its edge.
+
+    They are filled ring by ring, each with the mean of its neighbours that have a value already.
+    """
+    outside = np.flatnonzero(~cortex)
+    links = adjacency(faces[~cortex[faces].all(axis=1)], len(cortex))[outside]
+    used = np.unique(np.r_[outside, links.indices])
+    links, own = links[:, used], np.searchsorted(used, outside)
+    # The last column says which vertices have a value, and so counts such neighbours.
+    known = np.where(cortex[used, None], np.c_[values[used], np.ones(len(used))], 0)
+    while len(own):
+        sums = links @ known
+        if not (reached := sums[:, -1] > 0).any():
+            break
+        known[own[reached]] = sums[reached] / sums[reached, -1:]
+        links, own = links[~reached], own[~reached]
+    filled, reached = values.copy(), known[:, -1] > 0
+    filled[used[reached]] = known[reached, :-1]
+    return filled

@@ -34,6 +34,7 @@ class FittedPart:
     cortex: Bools
     thickness: dict[str, Floats] = field(default_factory=dict)  # "paired" and "closest", mm
     computed_sphere: Floats | None = None
+    lift: Floats | None = None  # ((degree+1)², 3): carries the pial surface over what is no cortex
 
 
 def map_level(n_vertices: int) -> int:
@@ -62,7 +63,10 @@ def scan_item(
             arrays[f"{name}/{method}"] = whole.astype("u2" if whole.max() < 2**16 else "u8")
         if part.computed_sphere is not None:
             arrays[f"{name}/sphere"] = part.computed_sphere.astype(np.float32)
-    text = json.dumps({**provenance, "software": software()}).encode()
+        if part.lift is not None:
+            arrays[f"{name}/lift"] = part.lift.astype(np.float16)  # good to 0.001 mm
+    lifted = [name for name, part in parts.items() if part.lift is not None]
+    text = json.dumps({**provenance, "lifted": lifted, "software": software()}).encode()
     arrays["provenance"] = np.frombuffer(text + b" " * (-len(text) % _PROVENANCE_BLOCK), np.uint8)
     meta = {
         **identity,
@@ -129,6 +133,12 @@ class StoredScan:
         """Thickness measured on the scan's own mesh, in mm, and the icosphere that it lies on."""
         values = self._read(f"{part}/{method}")[0] / _PER_MM
         return values, _level_of(len(values))
+
+    def lift(self, part: str) -> Floats | None:
+        """((degree+1)², 3); None if all is cortex, or if the first release stored the scan."""
+        if part not in self.provenance().get("lifted", ()):
+            return None
+        return self._read(f"{part}/lift")[0].astype(np.float64)
 
     def computed_sphere(self, part: str) -> Floats | None:
         if part not in self.provenance()["computed_spheres"]:

@@ -29,3 +29,12 @@ def test_what_lies_in_the_hole_does_not_reach_its_rim(centre, inside):
 def test_a_series_without_a_hole_is_kept():
     series = np.random.default_rng(0).standard_normal((36, 3))
     assert filled(series, np.ones(len(grid_points(5)), bool)) is series
+
+
+def test_a_hole_outside_the_chosen_part_is_kept():
+    holes = np.abs(POINTS[:, 0]) > 0.8
+    series = fit_series(POINTS, np.where(holes, 0, 2.5)[:, None], 30).coefficients
+    x = grid_points(30)[:, 0]
+    centres = np.array([[1.0, 0, 0], [-1, 0, 0]])
+    values = synthesize(weighted(filled(series, np.abs(x) < 0.8, x > 0), 0.01, 30), centres)
+    assert values[:, 0] == pytest.approx([2.5, 0], abs=0.3)

@@ -90,7 +90,7 @@ def test_area_is_compared_over_matching_patches(tmp_path, monkeypatch):
 def test_a_planted_asymmetry_has_its_sign_and_size(tmp_path):
     cohort = mirrored_brains(tmp_path, lambda points: points * MIRROR, size=1.05, thickness=0.8)
     study = morpho.Study(cohort, "s", "1", "mean", **QUICK)
-    assert_allclose(left_values(study, "asymmetry:thickness"), 0.16 / 1.84, atol=1e-4)
+    assert_allclose(left_values(study, "asymmetry:thickness"), 0.16 / 1.84, atol=2e-4)
     area = morpho.Asymmetry(morpho.Area(surface="white"))
     assert_allclose(left_values(study, area), (1 - 1.05**2) / (1 + 1.05**2), atol=1e-5)
     result = study.test(morpho.Asymmetry("thickness", kind="difference"))

@@ -99,7 +99,8 @@ def test_an_age_effect_in_real_volumes_equals_nilearns(cohort, real_data):
     mask = real_data / "aomic/vbm/GM226_mask.nii.gz"
     cohort.add_maps("gm", {file.name[:8]: file for file in files}, mask=mask)
     cohort.add_table(real_data / "aomic/participants.tsv")
-    ours = morpho.Study(cohort, "age", "age", "age", correction="fdr").test("gm").stat["volume"]
+    study = morpho.Study(cohort, "age", "age", "age", correction="fdr", variance="equal")
+    ours = study.test("gm").stat["volume"]
     design = pd.DataFrame({"age": cohort.table["age"], "intercept": 1.0})
     model = SecondLevelModel(mask_img=mask).fit(list(map(str, files)), design_matrix=design)
     theirs = model.compute_contrast("age", output_type="stat").get_fdata()
@@ -116,10 +117,16 @@ def test_an_age_effect_in_real_thickness_equals_scipys(cohort, real_data):
     maps = {f"s{i}": {"left": t[:10_242], "right": t[10_242:]} for i, t in enumerate(thickness)}
     cohort.add_maps("fs_thickness", maps, sphere="fsaverage5")
     cohort.add_table(pd.DataFrame({"subject": list(maps), "age": age}))
-    result = morpho.Study(cohort, "age", "age", "age", correction="rft").test("fs_thickness")
+    study = morpho.Study(cohort, "age", "age", "age", correction="rft", variance="equal")
+    result = study.test("fs_thickness")
     ours = np.r_[result.stat["left"], result.stat["right"]]
     cortex = (thickness != 0).mean(axis=0) >= 0.9
     np.testing.assert_array_equal(np.isfinite(ours), cortex)
-    fit = linregress(age[:, None], thickness[:, cortex].astype(float), axis=0)
-    np.testing.assert_allclose(ours[cortex], fit.slope / fit.stderr, atol=1e-6)
+    whole = (thickness != 0).all(axis=0)
+    fit = linregress(age[:, None], thickness[:, whole].astype(float), axis=0)
+    np.testing.assert_allclose(ours[whole], fit.slope / fit.stderr, atol=1e-6)
+    for point in np.flatnonzero(cortex & ~whole)[:20]:  # one subject's wall reaches further
+        has = thickness[:, point] != 0
+        fit = linregress(age[has], thickness[has, point].astype(float))
+        assert ours[point] == pytest.approx(fit.slope / fit.stderr)
     assert result.space == "MNI305"

@@ -12,7 +12,7 @@ from morpho.cohort_data.checks import scan_flags
 from morpho.errors import InputError, option
 from morpho.harmonics.degree import power_spectrum
 from morpho.harmonics.fit import fit_series, highest_degree
-from morpho.mesh.cortex import cortex_from_gap
+from morpho.mesh.cortex import continued, cortex_from_gap
 from morpho.mesh.distance import minimum_distance
 from morpho.mesh.icosphere import icosphere
 from morpho.mesh.resample import interpolation_matrix, resample
@@ -130,6 +130,10 @@ def _fit(name: str, meshes: Meshes, options: FitOptions) -> FittedPart:
             "no vertex is cortex: the mask is empty, or the white and pial surfaces coincide. "
             "Check that they are two different surfaces, in mm."
         )
+    lift = None
+    if len(vertices) == 2 and not cortex.all():
+        change = continued(pial - white, cortex, mesh.faces) - (pial - white)
+        lift = fit_series(mesh.sphere, change, degree, mesh._sphere_areas).coefficients
     return FittedPart(
         {surface: fit.coefficients[:, at] for surface, at in columns.items()},
         {surface: power_spectrum(fit.coefficients[:, at]) for surface, at in columns.items()},
@@ -138,6 +142,7 @@ def _fit(name: str, meshes: Meshes, options: FitOptions) -> FittedPart:
         to_standard @ cortex.astype(np.float64) >= 0.5,
         thickness,
         mesh.sphere if given.sphere is None else None,
+        lift,
     )
 
 
