@@ -21,15 +21,17 @@ from tests.benchmarks.hemispheres import (
     real_hemispheres,
 )
 
-EFFECTS = {"thinning": 0.4, "expansion": 0.4, "displacement": 6, "folding": 0.4}
+THINNING = {"thinning": 0.4}
+SHAPES = {"expansion": 0.4, "displacement": 6, "folding": 0.4}
 WIDTHS, FLOOR = RECOMMENDED.thickness.fwhm, RECOMMENDED.variance_floor
 GROUP = np.repeat([0.0, 1.0], 20)
 
 
 def run():
-    cohorts = simulated()
+    cohorts = simulated(THINNING, range(10))
     searched(cohorts)
     detected(cohorts)
+    simulated(SHAPES, range(4))
     people = real_hemispheres(real_data())
     template = Template(people)
     real(people, template)
@@ -60,7 +62,7 @@ def report(rows):
     )
 
 
-def simulated(seeds=range(10)):
+def simulated(effects, seeds):
     """Each effect alone, in 20 of 40 realistic people, at another place for each seed."""
     rows, cohorts = [], []
     for seed in seeds:
@@ -70,19 +72,19 @@ def simulated(seeds=range(10)):
         people = list(map(Hemisphere.of, null.scans()))
         template = Template(people)
         controls, planted = template.measures(people[:20]), null.planted("left", template.sphere)
-        for effect, size in EFFECTS.items():
+        for effect, size in effects.items():
             scans = map(replace(null, **{effect: size}).scan, range(20, 40))
             patients = template.measures(list(map(Hemisphere.of, scans)))
             both = {name: np.hstack([controls[name], patients[name]]) for name in controls}
             rows += scored(template, template.tests(both, GROUP, seed), planted, effect)
         cohorts.append((template, np.array([each.thickness for each in people])))
         print(f"seed {seed} done", flush=True)
-    print(f"20 + 20 simulated people, {len(seeds)} seeds, {EFFECTS}")
+    print(f"20 + 20 simulated people, {len(seeds)} seeds, {effects}")
     report(rows)
     return cohorts
 
 
-def searched(cohorts, places=5, singles=(7, 10, 15, 20, 30, 40, 50)):
+def searched(cohorts, places=4, singles=(7, 10, 20, 30, 40, 50)):
     """Thickness, adjusted: the search against each width alone, for faint effects."""
     random, rows = np.random.default_rng(1), []
     for template, thickness in cohorts:
@@ -151,7 +153,7 @@ def real(people, template, places=10):
     report(rows)
 
 
-def unplanted(people, template, splits=200):
+def unplanted(people, template, splits=100):
     random, measures = np.random.default_rng(4), template.measures(people, published=False)
     rows = []
     for split in range(splits):
