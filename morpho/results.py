@@ -14,11 +14,13 @@ import pandas as pd
 
 from morpho.arrays import Bools, Floats, Ints
 from morpho.atlas import Atlas
+from morpho.cohort_data.masks import Mask
 from morpho.cohort_data.queries import LEVEL
 from morpho.common_space.support import middle
 from morpho.errors import InputError, NotFoundError, command, listing, spelled, unknown
 from morpho.result_data import explanation, precision, sentences
 from morpho.result_data.composite import AnyResult, ComparisonData, CorrelationData, read_result
+from morpho.result_data.difference import Difference, difference
 from morpho.result_data.maps import MapData
 from morpho.result_data.peaks import SPACING
 from morpho.schema.connection import Archive
@@ -107,6 +109,12 @@ class Stored(Generic[D]):
         from morpho.export.files import export
 
         return export(self._data, folder, format, sphere, atlas)
+
+    def report(self, path: str | os.PathLike[str], *, atlas: Atlas | None = None) -> Path:
+        """Write this result alone as an HTML report, whether or not it is still current."""
+        from morpho.report.html import write_report
+
+        return write_report(self._data.archive, self.study, path, atlas, [self.id])
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and vars(other)["_data"].id == self.id
@@ -452,6 +460,26 @@ class Result(Stored[MapData]):
 
         return to_nilearn(self._data, map, surface, sphere)
 
+    def compare(self, other: Result, max_p: float = LEVEL) -> Difference:
+        """What changed from this result to a later one, which may be of another cohort.
+
+        Both must lie on the same points. Clusters and peaks are those within ``max_p``. If the
+        other has this one's scale, it is read there.
+
+        Examples
+        --------
+        >>> print(result.compare(study.rerun()[0]).summary())
+        """
+        if not isinstance(other, Result):
+            raise InputError(f"other is {other!r:.60}; give the Result of one map.")
+        return difference(self._data, other._data, max_p)
+
+    def mask(self, *clusters: int, max_p: float = LEVEL) -> Mask:
+        """A search mask of some `clusters`, by their numbers; by default of all."""
+        from morpho.analysis.masks import mask_of
+
+        return mask_of(self._data, clusters, max_p)
+
     def spin_test(
         self, other: Result, permutations: int = 1000, seed: int = 0
     ) -> tuple[float, float]:
@@ -620,7 +648,8 @@ def open_result(archive: Archive, result_id: str) -> Result | Comparison | Corre
     entries = [e for e in archive.entries("result") if e.key.startswith(str(result_id))]
     if not entries:
         lister = spelled("cohort.results()", command("query"))
-        raise NotFoundError(f"There is no result {result_id!r}; {lister} lists the ids.")
+        where = f" at {archive.frozen_as!r}" if archive.freeze else ""
+        raise NotFoundError(f"There is no result {result_id!r}{where}; {lister} lists the ids.")
     if len(entries) > 1:
         raise InputError(
             f"{result_id!r} starts the ids {listing(e.key for e in entries)}; give one."

@@ -15,6 +15,7 @@ from typing import Any, Generic, TypeVar
 import pandas as pd
 
 from morpho.analysis import comparison, density_thickness, extraction, questions, rerun
+from morpho.analysis.masks import named_mask
 from morpho.analysis.recipes import recipe_of
 from morpho.analysis.run import Context
 from morpho.analysis.settings import checked_definition, rehearse
@@ -35,8 +36,10 @@ from morpho.result_data.maps import MapData
 from morpho.results import Comparison, Correlation, Result, open_result
 from morpho.runtime.resources import Resources
 from morpho.schema.keys import digest
-from morpho.schema.results import stored_results
+from morpho.schema.plans import latest_plans
+from morpho.schema.results import ResultRecord, own_results
 from morpho.schema.settings import SETTINGS, Definition
+from morpho.schema.studies import copy_spaces
 
 C = TypeVar("C", bound=View)
 
@@ -77,6 +80,8 @@ class Study(Generic[C]):
         definition = checked_definition(cohort._archive, given)
         self._cohort, self._limits = cohort, Resources.parse(workers, memory, executor)
         self._context = Context(cohort._archive, identifier(name, "study's name"), definition)
+        if self.name in latest_plans(cohort._archive):
+            raise InputError(f"{self.name!r} names a battery. Give the study another name.")
         rehearse(self._context)
 
     @classmethod
@@ -216,19 +221,60 @@ class Study(Generic[C]):
 
     def results(self, stale: bool | None = None) -> pd.DataFrame:
         """This study's rows of `Cohort.results`."""
-        return results_table(self._context.archive, Filter(self.name, stale=stale))
+        return results_table(self._context.archive, Filter(self.name, stale=stale, own=True))
 
     def rerun(self) -> list[Result | Comparison | Correlation]:
         """Put every question that was put to this study again, on today's cohort.
 
         What is unchanged is looked up, and the earlier results stay.
         """
-        archive = self._context.archive
-        archive.refresh()
-        asked = {digest(r.question): r for _, r in stored_results(archive) if r.study == self.name}
-        keys = []
+        return self._ask(self._asked())
+
+    def replicate(
+        self, cohort: View, name: str | None = None, *, select: str | None = None, **changes: Any
+    ) -> list[Result | Comparison | Correlation]:
+        """Put every question that was put to this study to another cohort, or to a freeze.
+
+        Parameters
+        ----------
+        cohort
+            It may be the study's own, to see what a change does.
+        name
+            Of the new study; by default this one's.
+        select
+            A condition in place of this study's selection; "" for none.
+        **changes
+            Another ``formula``, ``contrast`` or setting, such as ``mask=result.mask()``.
+
+        Examples
+        --------
+        >>> study.replicate(cohort.at("paper"), "review", formula="group + age + education")
+        """
+        if not isinstance(cohort, View):
+            raise InputError(f"cohort is {cohort!r:.60}; give one from Cohort.open(path).")
+        source, it, asked = self._context.archive, self._context.definition, self._asked()
+        if not asked:
+            raise InputError(
+                f"The study {self.name!r} has no result to replicate. Run a test first."
+            )
+        if isinstance(changes.get("mask"), str):
+            changes["mask"] = named_mask(source, changes["mask"])
+        kept = {key: getattr(it, key) for key in ("formula", "contrast", *SETTINGS)}
+        copy_spaces(source, cohort._archive, [kept, [record.question for record in asked]])
+        own = it.conditions if select is None else filter(None, [select])
+        chosen = cohort._view(tuple(dict.fromkeys([*own, *cohort._conditions])))
+        return Study(chosen, self.name if name is None else name, **kept | changes)._ask(asked)
+
+    def _asked(self) -> list[ResultRecord]:
+        """A result of each question."""
+        self._context.archive.refresh()
+        records = (record for _, record in own_results(self._context.archive))
+        return list({digest(r.question): r for r in records if r.study == self.name}.values())
+
+    def _ask(self, asked: list[ResultRecord]) -> list[Result | Comparison | Correlation]:
+        archive, keys = self._context.archive, []
         with self._running():
-            for record in asked.values():
+            for record in asked:
                 if is_custom(record.question):
                     message = (
                         f"{record.measure} is your own measure; run the script that defines it."

@@ -13,7 +13,9 @@ import pandas as pd
 
 from morpho.analysis import doubts
 from morpho.analysis.assumptions import with_gaps, with_variances
+from morpho.analysis.drift import of_drift
 from morpho.analysis.hypotheses import Hypothesis
+from morpho.analysis.masks import circularity
 from morpho.analysis.run import Run
 from morpho.analysis.settings import inference_of
 from morpho.cohort_data.queries import LEVEL
@@ -60,7 +62,11 @@ def map_result(
     cautions += doubts.of_harmonizing(measure, sample.table, hypothesis.variable)
     cautions += doubts.of_scans(run, measure, hypothesis.table, hypothesis.tested)
 
-    reader = measure._reader(run.frame, sample)
+    cautions += of_drift(run, measure, hypothesis)
+    cautions += doubts.said(
+        circularity(archive, run.definition.mask, sample.rows, hypothesis.contrast)
+    )
+    reader = run.reader(measure)
     if hypothesis.averaged:
         reader, groups = subject_means(reader, sample), by_subject(sample)
     if reader.support.kind == "scalar":  # one point has no clusters, and needs no correction

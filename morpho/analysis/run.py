@@ -5,17 +5,28 @@ from __future__ import annotations
 import warnings
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 from uuid import uuid4
 
-from morpho.cohort_data.sample import ANOTHER_VISIT, Request, Sample, gather, missing_column
+from morpho.analysis.masks import within
+from morpho.cohort_data.sample import (
+    ANOTHER_VISIT,
+    FLAGGED,
+    Request,
+    Sample,
+    data_digest,
+    gather,
+    missing_column,
+)
+from morpho.cohort_data.summary import unselected
 from morpho.cohort_data.table import full_table
 from morpho.common_space.frame import Frame, space_caution
-from morpho.common_space.quality import warn_of_doubts
+from morpho.common_space.quality import flags_of, warn_of_doubts
 from morpho.errors import DesignError, MorphoWarning, listing
 from morpho.measures.base import Measure
+from morpho.measures.reader import Reader
 from morpho.schema.connection import Archive
 from morpho.schema.keys import METHOD_VERSION, digest, software
 from morpho.schema.ledger import label
@@ -56,6 +67,12 @@ class Context:
         for measure in measures:
             request = measure._request(ledger, request)
         sample = gather(ledger, request)
+        if definition.flagged == "drop" and sample.rows:
+            flags = zip(
+                sample.rows, flags_of(self.frame(sample), sample.rows, request.maps), strict=True
+            )
+            flagged = tuple(data_digest(request, row) for row, reasons in flags if reasons)
+            sample = gather(ledger, replace(request, flagged=flagged))
         if not sample.rows:
             causes = [f"{why} ({n})" for why, n in Counter(sample.dropped["reason"]).most_common()]
             raise DesignError(
@@ -67,7 +84,7 @@ class Context:
         unasked = [
             f"{label(subject, visit)} ({why})"
             for subject, visit, why in zip(*sample.dropped.values(), strict=True)
-            if (subject, visit) not in sample.excluded and why != ANOTHER_VISIT
+            if (subject, visit) not in sample.excluded and why not in (ANOTHER_VISIT, FLAGGED)
         ]
         if unasked:
             message = f"Left out of {self.name!r}: {listing(unasked)}."
@@ -97,9 +114,10 @@ class Run:
         # A user's measure without a version is never taken from the store.
         self.nonce = None if all(measure._repeatable for measure in measures) else uuid4().hex
         inputs = [self.roster.key, self.dropped.key, self.sample.parts, self.nonce]
-        self.key = digest(
+        self.inputs_key = digest(
             "result", METHOD_VERSION, context.name, self.definition.to_json(), question, inputs
         )[:16]
+        self.key = self.archive.filed(self.inputs_key)
 
     @property
     def subjects(self) -> set[str]:
@@ -108,6 +126,10 @@ class Run:
     @cached_property
     def frame(self) -> Frame:
         return self.context.frame(self.sample)
+
+    def reader(self, measure: Measure) -> Reader:
+        """The measure's values in the points that are searched."""
+        return within(measure._reader(self.frame, self.sample), self.frame, self.definition.mask)
 
     def is_done(self) -> bool:
         """Whether the answer is stored. If so, this becomes the study's definition again."""
@@ -142,6 +164,8 @@ class Run:
             "frame": self.frame.to_json(),
             "method_version": METHOD_VERSION,
             "software": software(),
+            "freeze": self.archive.frozen_as,
+            "unselected": unselected(self.archive.ledger(), self.definition.conditions),
         }
 
     def save(
@@ -152,9 +176,20 @@ class Run:
         depends: Sequence[str] = (),
     ) -> None:
         """Commit the answer together with its inputs and the study's definition."""
+        items = self.items(self.key, record, arrays or {}, beside, depends)
+        defined = definition_items(self.archive, self.context.name, self.definition)
+        self.archive.put([*defined, *items], self.subjects)
+
+    def items(
+        self,
+        key: str,
+        record: ResultRecord,
+        arrays: dict[str, Any],
+        beside: Sequence[Item],
+        depends: Sequence[str],
+    ) -> list[Item]:
         data = [row.maps[name].key for row in self.sample.rows for name in self.sample.request.maps]
         template = [self.frame.template_key] if self.frame.template_key else []
         needs = (self.roster.key, self.dropped.key, *(i.key for i in beside), *template, *data)
-        result = result_item(self.key, record, arrays or {}, (*needs, *depends))
-        defined = definition_items(self.archive, self.context.name, self.definition)
-        self.archive.put([self.roster, self.dropped, *beside, *defined, result], self.subjects)
+        result = result_item(key, record, arrays, (*needs, *depends))
+        return [self.roster, self.dropped, *beside, result]

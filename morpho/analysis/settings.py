@@ -7,6 +7,7 @@ from dataclasses import fields, replace
 from numbers import Integral, Real
 from typing import Any
 
+from morpho.analysis.masks import stored_mask
 from morpho.analysis.run import Context
 from morpho.arrays import Ints
 from morpho.cohort_data.ingest.arrays import PARTS
@@ -57,6 +58,7 @@ def checked_definition(archive: Archive, given: Definition) -> Definition:
         degree="auto" if view.fixed_degree is None else view.fixed_degree,
         smoothness=inference.fwhm or given.smoothness,
         sphere=_stored_sphere(archive, given.sphere),
+        mask=stored_mask(archive, given.mask),
         parts=tuple(sorted(set(parts))) or None,
     )
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from morpho.cohort_data.table import full_table, has_years, included, natural
+from morpho.cohort_data.table import full_table, has_years, included, natural, studied
 from morpho.errors import InputError, unknown
 from morpho.schema.ledger import Ledger
 
@@ -37,6 +37,14 @@ def visit_summary(ledger: Ledger, conditions: Sequence[str], by: str | None) -> 
             records.append((group, visit, len(due), len(due) - len(absent), len(absent), absent))
     name = f"{by}_covariate" if by in _COUNTS else by or "group"
     return pd.DataFrame(records, columns=[name, *_COUNTS])
+
+
+def unselected(ledger: Ledger, conditions: Sequence[str]) -> tuple[int, ...]:
+    """How many scans a selection leaves out, and how many subjects lose all of theirs."""
+    if not conditions:
+        return ()
+    everyone, chosen = (included(studied(ledger), each)[1]["subject"] for each in ((), conditions))
+    return len(everyone) - len(chosen), everyone.nunique() - chosen.nunique()
 
 
 def visit_order(table: pd.DataFrame, visits: pd.Series) -> list[str]:

@@ -104,14 +104,20 @@ def _other_flags(
     return {row.id: [*misread.get(row.id, ()), *copied.get(row.id, ())] for row in rows}
 
 
-def warn_of_doubts(
-    frame: Frame, rows: Sequence[Row], maps: Sequence[str] = (), where: str = "among these"
-) -> list[str]:
-    """Warn of the scans that should be looked at before they are believed, and name them."""
+def flags_of(frame: Frame, rows: Sequence[Row], maps: Sequence[str]) -> list[list[str]]:
+    """What looks wrong in each scan."""
     flags = list(_other_flags(frame.archive, rows, maps).values())
     if frame.template_key:
         surveyed = _flags(frame, rows, _surveyed(frame, rows))
         flags = [[*one, *other] for one, other in zip(surveyed, flags, strict=True)]
+    return flags
+
+
+def warn_of_doubts(
+    frame: Frame, rows: Sequence[Row], maps: Sequence[str] = (), where: str = "among these"
+) -> list[str]:
+    """Warn of the scans that should be looked at before they are believed, and name them."""
+    flags = flags_of(frame, rows, maps)
     found = {label(*row.id): reasons for row, reasons in zip(rows, flags, strict=True) if reasons}
     if found:
         flagged = listing([f"{name} ({'; '.join(why)})" for name, why in found.items()], 5)

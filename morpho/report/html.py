@@ -14,7 +14,7 @@ from morpho.atlas import Atlas
 from morpho.cohort_data.queries import Filter, results_table
 from morpho.errors import InputError, NotFoundError
 from morpho.io.writers import write_bytes
-from morpho.report import cohort, methods
+from morpho.report import battery, cohort, methods
 from morpho.report.results import section
 from morpho.report.viewer import niivue_source, viewer_data
 from morpho.result_data.composite import AnyResult, ComparisonData, CorrelationData, read_result
@@ -25,15 +25,19 @@ from morpho.schema.keys import software
 
 
 def write_report(
-    archive: Archive, study: str, path: str | os.PathLike[str], atlas: Atlas | None
+    archive: Archive,
+    study: str,
+    path: str | os.PathLike[str],
+    atlas: Atlas | None,
+    ids: list[str] | None = None,
 ) -> Path:
-    """See `Study.report`."""
+    """The results with these ids; by default, those of the study that are not superseded."""
     target = as_path(path)
     if target.is_dir():
         raise InputError(f"{target} is a folder; give the report a file name, such as study.html.")
     if not isinstance(atlas, Atlas | None):
         raise InputError(f"atlas is {atlas!r:.60}; give morpho.Atlas({{'left': file}}, sphere).")
-    html = _filled(_contents(archive, study, atlas))
+    html = _filled(_contents(archive, study, atlas, ids))
     try:
         write_bytes(target, html.encode(errors="replace"))
     except OSError as error:
@@ -59,14 +63,16 @@ def _answers(archive: Archive, ids: list[str]) -> list[AnyResult]:
     return [answer for key, answer in ordered.items() if key not in held]
 
 
-def _contents(archive: Archive, study: str, atlas: Atlas | None) -> dict[str, Any]:
-    stored = results_table(archive, Filter(study))
+def _contents(
+    archive: Archive, study: str, atlas: Atlas | None, ids: list[str] | None
+) -> dict[str, Any]:
+    stored = results_table(archive, Filter(study, own=True))
     if stored.empty:
         raise NotFoundError(
             f"The study {study!r} has no stored result to report. Run a test first, such as "
             "study.test('thickness')."
         )
-    answers = _answers(archive, list(stored["id"][stored["status"] != "superseded"]))
+    answers = _answers(archive, ids or list(stored["id"][stored["status"] != "superseded"]))
     numbers = {answer.id: number for number, answer in enumerate(answers, 1)}
     states = stored.set_index("id")
     sections = [
@@ -90,6 +96,8 @@ def _contents(archive: Archive, study: str, atlas: Atlas | None) -> dict[str, An
         "written": f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
         "version": software()["morpho-wfs"],
         "simulated": cohort.simulated(answers),
+        "freeze": archive.frozen_as,
+        "battery": battery.overview(answers),
         "sections": sections,
         "samples": cohort.samples(answers),
         "quality": cohort.quality(answers),

@@ -17,6 +17,7 @@ from morpho.report.blocks import Table, grouped, table
 from morpho.report.cohort import Block
 from morpho.result_data.composite import AnyResult, ComparisonData, CorrelationData
 from morpho.result_data.maps import MapData
+from morpho.schema.masks import read_mask
 from morpho.schema.results import HOTELLING
 
 
@@ -43,6 +44,8 @@ def designs(answers: Sequence[AnyResult]) -> list[Block]:
             how = "exchanged as units" if it.whole_blocks else "scans are exchanged within them"
             rows["blocks"] = f"{it.blocks} ({how})"
         rows |= {name.replace("_", " "): str(value) for name, value in it.additions().items()}
+        if it.mask:
+            rows["mask"] = read_mask(answers[members[0]].archive, it.mask).label
         listed = [[setting, value] for setting, value in rows.items() if value]
         blocks.append(Block(name, "", [Table("", [], listed, [False, False])]))
     return blocks

@@ -82,7 +82,8 @@ class MapData(ResultData):
     def critical_heights(self) -> list[float]:
         from morpho.stats.search import critical_heights
 
-        return critical_heights(self.searched, len(self.record.widths) or 1)
+        level = self.record.details.get("level_alone", LEVEL)  # lower for a battery's test
+        return critical_heights(self.searched, len(self.record.widths) or 1, level)
 
     @cached_property
     def fwhm(self) -> Floats:

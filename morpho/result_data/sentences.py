@@ -287,15 +287,25 @@ def included(result: AnyResult) -> str:
     """Who was analysed and who was left out, and whether that still holds."""
     record, scans, dropped = result.record, result.scans, result.dropped
     text = f"{record.n_scans:,} scans of {record.n_subjects:,} subjects were included"
+    text += f", from the cohort at {record.freeze}" if record.freeze else ""
     factors = [n for n in result.request.columns if n not in ("subject", "visit")]
     for name in factors:
         if scans[name].dtype == object and scans[name].nunique() <= 6:
             counts = scans.groupby(name)["subject"].nunique()
             text += f"; {name}: " + ", ".join(f"{n} {level}" for level, n in counts.items())
+            gone = scans["subject"][scans[name].isna()].nunique()
+            text += f", {gone} since withdrawn" if gone else ""
     left_out = [
         f"{label(s, v)} ({why or 'withdrawn'})" for s, v, why in dropped.fillna("").to_numpy()
     ]
-    text += f". Left out: {listing(left_out)}." if left_out else ". None was left out."
+    if selecting := any(record.unselected):
+        others, people = record.unselected
+        text += f". The selection ({' and '.join(result.request.conditions)}) left out "
+        text += counted(others, "scan") + f", and so {counted(people, 'subject')}" * bool(people)
+    none = ". No other was left out." if selecting else ". None was left out."
+    text += (
+        f". {'Also left' if selecting else 'Left'} out: {listing(left_out)}." if left_out else none
+    )
     status, reason = result.status
     return text if status == "current" else f"{text} This result is {status} ({reason})."
 

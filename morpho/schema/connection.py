@@ -104,9 +104,11 @@ class Archive:
     def __contains__(self, key: str) -> bool:
         return key in self.store
 
-    def holds(self, key: str) -> bool:
-        """Whether an item is stored, and belongs to the freeze if there is one."""
-        return key in self and (self.freeze is None or self.freeze.holds(self.entry(key)))
+    def filed(self, key: str) -> str:
+        """A result's id here. A freeze keeps its own apart from today's, but shares the earlier."""
+        if self.freeze is None or (key in self and self.freeze.holds(self.entry(key))):
+            return key
+        return digest(key, self.freeze.name)[: len(key)]
 
     def shown(self, entries: list[Entry]) -> list[Entry]:
         """Those of the catalog's entries that belong to the freeze, if there is one."""

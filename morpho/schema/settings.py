@@ -89,6 +89,18 @@ class Definition:
         INFERENCE,
         "A point is tested on the scans that have it, if they are at least this share (0.5 to 1).",
     )
+    mask: str | None = setting(
+        None,
+        INFERENCE,
+        "Search only here: a result's id for its clusters (ID:1 for the first), a volume's file, "
+        "or in Python a Mask.",
+    )
+    flagged: str = setting(
+        "keep",
+        INFERENCE,
+        "What to do with the scans that quality control flags. drop leaves them out of this study.",
+        ("keep", "drop"),
+    )
 
     def additions(self) -> dict[str, Any]:
         """The settings that the first release lacked, where they differ from what it did."""

@@ -36,6 +36,15 @@ def definition_items(archive: Archive, name: str, definition: Definition) -> lis
     return [Item(digest("study", meta, latest and latest.key), "study", meta)]
 
 
+def copy_spaces(source: Archive, target: Archive, data: Any) -> None:
+    """Give another store the spheres, masks and atlases that a definition or a question names."""
+    if isinstance(data, dict | list):
+        for value in data.values() if isinstance(data, dict) else data:
+            copy_spaces(source, target, value)
+    elif isinstance(data, str) and data in source and source.entry(data).kind == "space":
+        target.put([Item(data, "space", source.entry(data).meta, source.read(data))])
+
+
 def _warn_of_another_question(name: str, old: Definition, new: Definition) -> None:
     """Other settings refine a study. Another formula, contrast or selection replaces it."""
     asked = [

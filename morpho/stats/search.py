@@ -40,8 +40,10 @@ def strongest(
     return merged, np.fmin.reduce(p), chosen
 
 
-def critical_heights(fields: Sequence[Field], widths: int = 1) -> list[float]:
-    """For each t or z field, the ``effect / sqrt(se² + floor)`` that has a corrected p of 0.05.
+def critical_heights(
+    fields: Sequence[Field], widths: int = 1, level: float = _LEVEL
+) -> list[float]:
+    """For each t or z field, the ``effect / sqrt(se² + floor)`` that has this corrected p.
 
     It is infinite where too few relabellings exist. A cluster has no such height; it is then the
     one that forms clusters, which suffices for an effect that is broad enough.
@@ -50,23 +52,23 @@ def critical_heights(fields: Sequence[Field], widths: int = 1) -> list[float]:
     correction, tails = CORRECTIONS[settings["correction"]], count_tails("t", settings["tail"])
     if correction.resampled and correction.function is None:
         units, nulls = joint_nulls(fields, widths)
-        return [float(unit * max(map(_critical, nulls))) for unit in units]
+        return [float(unit * max(_critical(null, level) for null in nulls)) for unit in units]
     shrink = (1 + settings["variance_floor"]) ** -0.5 if "floor" in fields[0].notes else 1.0
     if correction.clusters or correction.resampled:
         p = settings.get("cluster_threshold", _BROAD)
     elif correction.random_field:
-        levels = _LEVEL * 0.97 ** np.arange(800)
-        p = levels[peak_chance(fields, settings)(levels) <= _LEVEL].max(initial=0)
+        levels = level * 0.97 ** np.arange(800)
+        p = levels[peak_chance(fields, settings)(levels) <= level].max(initial=0)
     else:
         # A point is found if it joins those that are found already.
-        found = sum(int(np.sum(each <= _LEVEL)) for each in correction(fields, settings))
+        found = sum(int(np.sum(each <= level)) for each in correction(fields, settings))
         share = max(found, 1) / sum(field.n_tested for field in fields)
-        p = _LEVEL * (share if correction.corrects else 1 / widths)
+        p = level * (share if correction.corrects else 1 / widths)
     dfs = [float(np.nanmedian(field.df)) if field.n_tested else np.nan for field in fields]
     return [shrink * float(critical_value(p / tails, fields[0].kind, df)) for df in dfs]
 
 
-def _critical(null: Floats) -> float:
+def _critical(null: Floats, level: float) -> float:
     """The evidence beyond which `permutation_p` is at most the level."""
-    allowed = int(_LEVEL * (len(null) + 1) + 1e-9)
+    allowed = int(level * (len(null) + 1) + 1e-9)
     return float(np.sort(null)[-allowed]) if allowed else np.inf
