@@ -68,7 +68,7 @@ def quality_table(
     partial = [
         {"subject": subject, "visit": visit, "flags": f"it has {why}"}
         for subject, visit, why in zip(*(dropped or {}).values(), strict=True)
-        if why.startswith("no ") and why.endswith(" part")
+        if why in [f"no {part} part" for part in frame.parts]
     ]
     return pd.concat([table, pd.DataFrame(partial)], ignore_index=True) if partial else table
 
