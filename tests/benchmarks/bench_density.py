@@ -10,6 +10,7 @@ from morpho.volume.density import distance_density
 from morpho.volume.fraction import tissue_fraction
 from morpho.volume.grid import Grid
 from morpho.volume.smoothing import smooth
+from morpho.volume.tissue import deposit, local_areas
 from tests.benchmarks.harness import real_data, report_ratio, timed
 from tests.volume.shapes import cortical_points, real_parts
 
@@ -43,9 +44,20 @@ def compare(parts, cores):
         "smoothing": ours,
         "product density": timed(lambda: distance_density(grid, white, pial, "product"), 15),
         "fraction density": timed(lambda: tissue_fraction(grid, parts), 15),
+        "density that keeps thickness": timed(lambda: keeping_thickness(grid, parts), 15),
     }
     for name, timing in others.items():
         print(f"  {name} {1000 * timing.seconds:.1f} ms (first call {timing.first:.2f} s)")
+
+
+def keeping_thickness(grid, parts):
+    """One scale's work. Keeping volume needs no areas, and so is quicker still."""
+    white, pial = cortical_points(parts)
+    areas = np.concatenate(
+        [local_areas((w + p) / 2, faces)[cortex] for w, p, faces, cortex in parts]
+    )
+    links = pial - white
+    return deposit(grid, white + links / 2, links, areas * np.linalg.norm(links, axis=1))
 
 
 def agreed(ours, peer, bound):

@@ -10,6 +10,8 @@ import pandas as pd
 from scipy import stats
 
 import morpho
+from morpho.mesh.curvature import vertex_normals
+from morpho.mesh.diffusion import MaskedSmoother
 from morpho.stats.power import detectable
 from morpho.stats.search import critical_heights
 from tests.benchmarks.harness import real_data
@@ -36,6 +38,7 @@ def run():
     template = Template(people)
     real(people, template)
     unplanted(people, template)
+    confounds(people)
 
 
 def scored(template, found, planted, effect):
@@ -162,3 +165,42 @@ def unplanted(people, template, splits=100):
     low, high = np.array(stats.binom.interval(0.95, splits, 0.05)) / splits
     print(f"{splits} random splits with nothing planted; chance allows {low:.3f} to {high:.3f}")
     print(pd.DataFrame(rows).mean().to_string())
+
+
+def confounds(people, count=6):
+    """Real hemispheres that are changed in one way, with their thickness in mm kept."""
+    template = Template(people := people[:count])
+
+    def changed(one, size=1.0, gain=0.0):
+        half = (one.ribbon[1] - one.ribbon[0]) / 2
+        half *= (1 + gain * one.cortex / np.maximum(one.thickness, 1e-9))[:, None]
+        middle = size * one.ribbon.mean(axis=0)
+        affine = one.affine @ np.diag([1 / size] * 3 + [1])
+        return replace(one, ribbon=np.array([middle - half, middle + half]), affine=affine)
+
+    def deeper(one):
+        middle = one.ribbon.mean(axis=0)
+        folded = middle + 0.1 * (middle - unfold(middle))
+        half = (one.ribbon[1] - one.ribbon[0]) / 2  # it leans as the surface's normal turns
+        before, after = (vertex_normals(each, one.faces) for each in (middle, folded))
+        half = half + (after - before) * np.linalg.norm(half, axis=1, keepdims=True)
+        half *= (one.thickness / 2 / np.maximum(np.linalg.norm(half, axis=1), 1e-9))[:, None]
+        return replace(one, ribbon=np.array([folded - half, folded + half]))
+
+    unfold = MaskedSmoother(template.radius * template.sphere, template.faces, None, 30)
+    # The published density at scale 0, and the recommended one at scale 1.
+    levels = {"published thickness": 0, "published VBM": 0, "thickness": 0, "VBM": -2}
+    cohorts = {
+        "as they are": people,
+        "0.1 mm thicker": [changed(one, gain=0.1) for one in people],
+        "heads 4 % smaller": [changed(one, size=0.96) for one in people],
+        "folds 10 % deeper": list(map(deeper, people)),
+    }
+    means = {
+        change: {name: made[name][level].mean() for name, level in levels.items()}
+        for change, each in cohorts.items()
+        for made in [template.measures(each)]
+    }
+    table = pd.DataFrame(means).T - pd.Series(means["as they are"])
+    table = 0.1 * table.iloc[2:] / table.loc["0.1 mm thicker"]
+    print(f"The true thickening in mm that would change the mean as much\n{table.round(3)}")
