@@ -33,14 +33,11 @@ def with_variances(
         details |= {"failed": found.cause, "p": found.p, "ratio": found.ratio, "scan": scan}
     sentences, warnings = [], []
     if found is not None and found.cause is not None:
-        why = f"The residuals failed the check of equal variances: {_why(found, hypothesis)}."
+        why = _failure(found, hypothesis)
         if robust:
             sentences.append(why)
         elif asked == "equal":
-            warnings.append(
-                f"{why} The p-values assume equal ones, and may be far off. Define the study "
-                f"with {option('variance', 'auto')}."
-            )
+            warnings.append(failed_check(found, hypothesis))
         else:
             warnings.append(
                 f"{why} The groups are too small to allow for that, so the p-values may be far "
@@ -67,6 +64,18 @@ def with_variances(
         warnings=[*corrected.warnings, *warnings],
         details=corrected.details | {"variance": details},
     )
+
+
+def failed_check(found: Verdict, hypothesis: Hypothesis) -> str:
+    """The warning for a study that is defined with equal variances, and does not have them."""
+    return (
+        f"{_failure(found, hypothesis)} The p-values assume equal ones, and may be far off. "
+        f"Define the study with {option('variance', 'auto')}."
+    )
+
+
+def _failure(found: Verdict, hypothesis: Hypothesis) -> str:
+    return f"The residuals failed the check of equal variances: {_why(found, hypothesis)}."
 
 
 def _unit(hypothesis: Hypothesis, row: int) -> str:
@@ -106,11 +115,8 @@ def _by_level(found: Verdict, hypothesis: Hypothesis) -> str:
     if len(means) < 2 or means.iloc[0] < 1.1 * means.iloc[-1]:
         return ""
     ratios = np.sqrt(means / means.iloc[-1]).iloc[:-1]
-    others = joined(f"{ratio:.2f} times in {level}" for level, ratio in ratios.items())
-    return (
-        f"by {hypothesis.variable}, the standard deviation is {others} what it is in "
-        f"{means.index[-1]}"
-    )
+    others = joined(f"in {level} is {ratio:.2f} times" for level, ratio in ratios.items())
+    return f"by {hypothesis.variable}, the standard deviation {others} that in {means.index[-1]}"
 
 
 def with_gaps(corrected: Corrected, field: Field, n_units: int, it: Definition) -> Corrected:

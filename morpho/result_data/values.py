@@ -12,9 +12,12 @@ import pandas as pd
 from morpho.arrays import Floats, Ints
 from morpho.cohort_data.ingest.arrays import checked_mask
 from morpho.cohort_data.queries import LEVEL
+from morpho.cohort_data.sample import Sample
 from morpho.common_space.regions import region_names
 from morpho.errors import InputError, NotFoundError
+from morpho.measures.base import Measure
 from morpho.measures.change import by_subject, subject_means
+from morpho.measures.reader import Reader
 from morpho.measures.registry import is_custom
 from morpho.result_data.maps import MapData
 from morpho.runtime.threads import thread_map
@@ -79,6 +82,17 @@ def _require_as_tested(result: MapData, values: Floats, points: Ints, sizes: Flo
         )
 
 
+def reader_of(result: MapData, measure: Measure, sample: Sample) -> tuple[Reader, list[int]]:
+    """The reader of the values that were tested, and the sample's rows at which to read them."""
+    frame = result.frame
+    if masks := result.record.masks:
+        frame = replace(frame, masks=result.archive.read(result.id, masks))
+    reader, groups = measure._reader(frame, sample), measure._groups(sample)
+    if result.record.averaged:
+        reader, groups = subject_means(reader, sample), by_subject(sample)
+    return reader, [group[0] for group in groups] if groups else list(range(len(sample.rows)))
+
+
 def values_at(
     result: MapData,
     peak: int | None = None,
@@ -92,17 +106,12 @@ def values_at(
     points = _chosen_points(result, peak, cluster, near, mask, region, atlas)
     measure = result.measure()
     sample = result.sample()
-    frame = result.frame
-    if masks := result.record.masks:
-        frame = replace(frame, masks=result.archive.read(result.id, masks))
-    reader, groups = measure._reader(frame, sample), measure._groups(sample)
+    reader, firsts = reader_of(result, measure, sample)
     table = sample.table
     if result.record.averaged:
-        reader, groups = subject_means(reader, sample), by_subject(sample)
         table = table.assign(
             **table.select_dtypes("number").groupby(table["subject"]).transform("mean")
         )
-    firsts = [group[0] for group in groups] if groups else list(range(len(table)))
     sizes = result.domain.sizes[points] if len(points) > 1 else np.ones(1)
 
     level = result.index

@@ -7,6 +7,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import morpho
+from morpho.analysis import mass_univariate
 from tests.cli.running import refused, run
 from tests.cohorts import add_values
 
@@ -60,8 +61,8 @@ def test_a_study_that_fails_is_robust_and_says_why(cohort, tmp_path):
     assert result.details["variance"]["failed"] == "weighty scans"
     page = cohort.study("robust").report(tmp_path / "page.html").read_text()
     for text in (result.summary(), page):
-        assert "the standard deviation is 1.9" in text
-        assert "times in patient what it is in control" in text
+        assert "the standard deviation in patient is 1.9" in text
+        assert "times that in control" in text
         assert "robust (HC2)" in text
 
 
@@ -92,7 +93,7 @@ def test_all_widths_of_a_search_share_one_verdict(cohort):
 
 @pytest.mark.parametrize("correction", ["permutation", "fdr"])
 def test_a_column_gets_welchs_test(cohort, correction):
-    result = study(cohort, formula="group", correction=correction, variance="unequal").test(
+    result = study(cohort, "welch", "group", correction=correction, variance="unequal").test(
         "outcome"
     )
     welch = stats.ttest_ind(MAPS["spread"][:10, 0], MAPS["spread"][10:, 0], equal_var=False)
@@ -103,3 +104,12 @@ def test_the_command_line_takes_the_setting(cohort):
     line = f"test {cohort.path} even --formula group --contrast '{CONTRAST}' --permutations 99"
     assert "robust (HC2)" in " ".join(run(f"{line} --variance unequal").out.split())
     assert "from 0.5 to 1" in refused(f"{line} --coverage 90")
+
+
+def test_rerun_checks_a_result_that_was_stored_without_a_check(cohort, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(mass_univariate, "with_variances", lambda corrected, *_: corrected)
+        old = [study(cohort, "old", variance="equal").test(name) for name in ("even", "spread")]
+    with pytest.warns(morpho.MorphoWarning, match=f"{old[1].id}.*failed the check") as caught:
+        assert cohort.study("old").rerun() == old
+    assert len(caught) == 1

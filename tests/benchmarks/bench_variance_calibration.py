@@ -26,7 +26,7 @@ DESIGNS = {
     "Of 40 scans, one with SD × 3 has the most extreme score": unequal.noisy_scan,
     "15 v 60, 7 patients lack half of the map": groups(gaps=unequal.short_view),
     "The same, SD × 2": groups(gaps=unequal.short_view, ratio=2),
-    "15 v 60, each patient lacks a patch of 15 %": groups(gaps=unequal.lesions),
+    "15 v 60, 5 patients each lack a patch of 30 %": groups(gaps=unequal.lesions),
 }
 POWER = {
     "12 v 12": groups(sizes=(12, 12), effect=1.3),

@@ -56,9 +56,9 @@ def two_groups(
 
 
 def lesions(rng, region, values, patients):
-    """Each patient lacks a patch of 15 % of the points."""
-    for row in values[:patients]:
-        row[patch(rng, region, 0.15)] = np.nan
+    """Five patients each lack a patch of 30 % of the points."""
+    for row in values[:5]:
+        row[patch(rng, region, 0.3)] = np.nan
 
 
 def short_view(rng, region, values, patients):
