@@ -121,7 +121,7 @@ def points_in(mask: MaskRecord, support: Support, frame: Frame) -> Bools:
         assert space.affine is not None
         voxels = np.rint(Grid(space.shape, space.affine).indices(support.coordinates)).astype(int)
         on_grid = ((voxels >= 0) & (voxels < space.shape)).all(axis=1)
-        return on_grid & space.masks["volume"][tuple((voxels * on_grid[:, None]).T)]
+        return on_grid & space.masks["volume"][tuple(voxels.T * on_grid)]
     parts = list(support.space.spheres) or list(frame.parts)
     if not can_name(support, frame) or not space.spheres.keys() & set(parts):
         raise InputError(

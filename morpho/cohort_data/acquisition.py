@@ -43,10 +43,10 @@ def thickness_by_wave(
     waves = pd.Categorical(visits, visit_order(table, visits))
     change = 100 * (own / own.groupby(table["subject"]).shift() - 1)
     values, records = pd.DataFrame({"own": own, "change": change}), []
-    for name in [None, *names]:
+    for name in ["", *names]:
         levels = table[name].astype(object).fillna("(missing)") if name else ["all"] * len(table)
         for (level, visit), some in values.groupby([pd.Series(levels), waves], observed=True):
             spread = some["own"].mean(), some["own"].std()
             moved = some["change"].mean(), some["change"].sem()
-            records.append((name or "", level, visit, len(some), *spread, *moved))
+            records.append((name, level, visit, len(some), *spread, *moved))
     return pd.DataFrame(records, columns=_COLUMNS)

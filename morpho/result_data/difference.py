@@ -146,8 +146,8 @@ def _counterparts(first: MapData, second: MapData) -> Ints:
     if ours.kind != "volume":
         return ours.take({p: numbers.get(p, np.full(m.shape, -1)) for p, m in ours.masks.items()})
     voxels = np.rint(theirs.grid.indices(ours.coordinates)).astype(int)
-    inside = ((voxels >= 0) & (voxels < theirs.grid.shape)).all(axis=1)
-    return np.where(inside, numbers["volume"][tuple((voxels * inside[:, None]).T)], -1)
+    inside = np.all((voxels >= 0) & (voxels < theirs.grid.shape), axis=1)
+    return np.where(inside, numbers["volume"][tuple(voxels.T * inside)], -1)
 
 
 def _why_apart(first: MapData, second: MapData) -> str | None:
