@@ -89,16 +89,9 @@ def _is_joint(measure: Measure) -> bool:
     return isinstance(measure, Joint) or any(map(_is_joint, measure._inner))
 
 
-def _effect_units(measure: Measure, design: Design, contrast: Contrast) -> str:
+def _effect_units(measure: Measure, contrast: Contrast) -> str:
     """The measure's units, per unit of each covariate whose slope is tested."""
-    named = contrast.text.lstrip("-").partition(": ")[0].replace("`", "").split(":")
-    slopes = [
-        "per year" if factor.name == "years" else f"per unit of {factor.name}"
-        for factor in design.factors
-        if factor.name in named
-        and not factor.categorical
-        and not (contrast.levels and factor.variables == [contrast.variable])
-    ]
+    slopes = ["per year" if name == "years" else f"per unit of {name}" for name in contrast.slopes]
     return " ".join([measure.units, *slopes]).strip()
 
 
@@ -149,7 +142,7 @@ def contrast_test(definition: Definition, measure: Measure, table: pd.DataFrame)
         direction,
         claims,
         family,
-        _effect_units(measure, design, contrast) if contrast.kind == "t" and not joint else "",
+        _effect_units(measure, contrast) if contrast.kind == "t" and not joint else "",
         contrast.variable,
         contrast.levels,
         tested=Partition(design.matrix, contrast.matrix).tested,

@@ -41,6 +41,7 @@ class Contrast:
     text : the contrast spelled in full, direction included; it parses to the same contrast
     variable : the table's column to plot the measure against, or None
     levels : that column's compared levels as text, the positive side first, or None
+    slopes : the covariates whose slope is tested, which give the effect its units
     """
 
     matrix: Floats = field(repr=False)
@@ -48,6 +49,7 @@ class Contrast:
     text: str
     variable: str | None
     levels: tuple[str, ...] | None
+    slopes: tuple[str, ...]
     _sign: int = field(repr=False)
     _claim: Callable[[str, int, bool], str] = field(repr=False)
 
@@ -96,7 +98,9 @@ def parse_contrast(design: Design, text: str) -> Contrast:
         claim = partial(t_claim, design, first.source)
     variable, levels = _plotted(design, first)
     kind: Literal["t", "F"] = "F" if len(matrix) > 1 else "t"
-    return Contrast(matrix, kind, spelled, variable, levels, first.sign, claim)
+    return Contrast(
+        matrix, kind, spelled, variable, levels, _slopes(design, first), first.sign, claim
+    )
 
 
 def _split(text: str, separator: str) -> list[str]:
@@ -262,6 +266,13 @@ def _require_within_subjects(design: Design, effect: _Effect) -> None:
                 "has them as a fixed factor, so its p-values would ignore how subjects differ. "
                 "Put a random term such as (1 | subject) in that factor's place."
             )
+
+
+def _slopes(design: Design, effect: _Effect) -> tuple[str, ...]:
+    if isinstance(effect.source, str):
+        names = _split(effect.source, ":")
+        return tuple(f.name for f in design.factors if f.name in names and not f.categorical)
+    return tuple(axis.factor.name for axis in effect.source if axis.weights is None)
 
 
 def _plotted(design: Design, effect: _Effect) -> tuple[str | None, tuple[str, ...] | None]:

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import stats
@@ -204,3 +205,10 @@ def test_a_factor_with_one_level_left_adjusts_for_nothing_and_cannot_be_tested()
     assert outcome(table, "age + sex", "age") == pytest.approx(outcome(table, "age", "age"))
     with pytest.raises(DesignError, match="sex is the same in all 72 scans"):
         outcome(table, "age + sex", "sex")
+
+
+def test_a_slope_is_known_whatever_its_covariate_is_called():
+    table = pd.DataFrame({"g": ["a", "b"] * 5, "dose: mg": np.arange(10.0) ** 2})
+    design = build_design(table, "g * `dose: mg`")
+    assert parse_contrast(design, "g:`dose: mg`").slopes == ("dose: mg",)
+    assert parse_contrast(design, "g: b - a").slopes == ()
