@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import islice
 
 from morpho.errors import InputError, NotFoundError, listing, unknown
+from morpho.io.pipelines.visits import possible_subjects
 from morpho.io.tables.ids import event_key, id_key, match_ids, match_visits, visit_key
 from morpho.schema.keys import digest
 from morpho.schema.ledger import Ledger, Level, label
@@ -49,7 +50,7 @@ def spelled_like(ledger: Ledger, names: Iterable[str], among: str = "visits") ->
 
 
 def withdrawn_among(ledger: Ledger, subjects: Iterable[str]) -> dict[str, str]:
-    """For those of the IDs that name a withdrawn subject, in any usual spelling, that subject."""
+    """For the IDs that name a withdrawn subject or their scan, however spelled, that subject."""
     if not ledger.withdrawn:
         return {}
     if "withdrawn" not in ledger.derived:
@@ -59,10 +60,12 @@ def withdrawn_among(ledger: Ledger, subjects: Iterable[str]) -> dict[str, str]:
     for name in subjects:
         if name in ledger.visits or ledger.aliases.get(name):
             continue
-        key = id_key(name)
-        for subject in (name, *spellings.get(key, ()), ledger.withdrawn_aliases.get(digest(key))):
-            if subject in ledger.withdrawn:
-                found.setdefault(name, subject)
+        for each in (name, *(s for s in possible_subjects(name) if s not in ledger.visits)):
+            key = id_key(each)
+            hidden = ledger.withdrawn_aliases.get(digest(key))
+            for subject in (each, *spellings.get(key, ()), hidden):
+                if subject in ledger.withdrawn:
+                    found.setdefault(name, subject)
     return found
 
 
@@ -197,5 +200,8 @@ def find_anyone(ledger: Ledger, subject: object) -> str:
             return withdrawn[name]
         waiting = [each for each, _ in ledger.covariates if each not in ledger.visits]
         if name not in ledger.aliases and (found := match_ids([name], waiting)):
+            return found[name]
+        whose = (person for each in waiting for person in possible_subjects(each))
+        if name not in ledger.aliases and (found := lenient_matches([name], whose)):
             return found[name]
         raise

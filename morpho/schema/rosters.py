@@ -93,6 +93,12 @@ def _rows_of(entry: Entry, subject: str, former: Mapping[ScanId, int]) -> list[b
     return [scan[0] == subject or made < former.get(scan, -1) for scan in scans]
 
 
+def _blanked(name: str, values: list[Any], theirs: list[bool]) -> list[Any]:
+    """A visit's name goes too, since it may be a date."""
+    blank = "" if name == "visit" else None
+    return [blank if own else value for own, value in zip(theirs, values, strict=True)]
+
+
 def erased(
     archive: Archive, subject: str, former: Mapping[ScanId, int]
 ) -> tuple[list[str], list[Item]]:
@@ -103,12 +109,7 @@ def erased(
         if not any(theirs) or subject in entry.meta["erased"]:
             continue
         columns = [
-            [
-                name,
-                values
-                if name in ("subject", "visit")
-                else [None if own else v for own, v in zip(theirs, values, strict=True)],
-            ]
+            [name, values if name == "subject" else _blanked(name, values, theirs)]
             for name, values in entry.meta["columns"]
         ]
         meta = {**entry.meta, "columns": columns, "erased": [*entry.meta["erased"], subject]}

@@ -1,5 +1,7 @@
 """A withdrawn subject's data leave every byte of the store."""
 
+import shutil
+
 import numpy as np
 import pytest
 
@@ -8,6 +10,7 @@ from morpho import NotFoundError, StoreError
 from morpho.analysis.run import Run
 from morpho.mesh.icosphere import icosphere
 from tests.cohort_data.support import cells, files_holding, scan, study_of, table
+from tests.store.support import killed_at_each_step, needs_fork
 
 pytestmark = pytest.mark.filterwarnings("ignore::morpho.MorphoWarning")
 
@@ -136,3 +139,104 @@ def test_a_study_that_runs_during_a_withdrawal_leaves_nothing_behind(studied, mo
     with pytest.raises(StoreError, match="sub-03 withdrew while this ran"):
         study_of(studied).test("thickness")
     assert files_holding(studied.path, b"23.456789") == []
+
+
+@pytest.mark.parametrize(
+    ("subject", "visit", "waiting"),
+    [
+        ("sub-01", "ses-1", "sub-01_ses-3"),
+        ("sub-01", "ses-1", "01_ses-3_run-2_T1w"),
+        ("OAS2_0001", "MR1", "OAS2_0001_MR4"),
+        ("ann", "tp1", "ann_20310412"),
+        ("ann", "tp1", "scan88.long.ann"),
+    ],
+)
+def test_a_row_that_waits_for_their_next_scan_goes_and_stays_away(cohort, subject, visit, waiting):
+    cohort.add_scans([scan(subject, visit), scan("bob")], max_degree=2)
+    rows = table("subject note", (waiting, "secret"), (f"{subject}2_ses-3", "kept"), ("bob", "x"))
+    cohort.add_table(rows)
+    cohort.withdraw(subject)
+    assert list(cohort.add_table(rows).skipped) == [waiting]
+    assert files_holding(cohort.path, b"secret") == []
+    assert "kept" in list(cohort.history()["new"])
+
+
+def test_someone_known_only_by_the_row_of_a_visit_can_withdraw(cohort):
+    cohort.add_table(table("subject note", ("sub-05_ses-1", "secret"), ("sub-06_ses-1", "x")))
+    cohort.withdraw("05")
+    assert files_holding(cohort.path, b"secret") == []
+
+
+def marked(path):
+    """A studied cohort in which s9 has markers of every kind, and those markers."""
+    rng, cohort = np.random.default_rng(0), morpho.Cohort.open(path, create=True, workers=1)
+    scans = [(f"s{i}", "visit-marker" if i == 9 else "1") for i in range(10)]
+    values = {each: {"left": rng.normal(size=12)} for each in scans}
+    cohort.add_maps("m", values, sphere=0)
+    rows = [(f"s{i}", "ab"[i % 2], 20.0 + i * i) for i in range(9)]
+    rows += [("s9", "level-marker", 77.015625), ("s9_ses-3", "waiting-marker", 1.0)]
+    cohort.add_table(table("subject site age", *rows))
+    for name, contrast in (("f", "site"), ("t", "site: level-marker - a"), ("age", "age")):
+        morpho.Study(cohort, name, "site + age", contrast, correction="none").test("m")
+    shutil.copy(path / "catalog.h5", path / "catalog (conflicted copy).h5")
+    words = ["visit-marker", "level-marker", "waiting-marker", "77.015625"]
+    markers = [word.encode() for word in words] + [values[scans[9]]["left"].tobytes()[:32]]
+    assert all(files_holding(path, marker) for marker in markers)
+    return cohort, markers
+
+
+def test_results_lose_a_level_that_only_they_had_and_keep_their_place(tmp_path):
+    cohort, markers = marked(tmp_path / "s")
+    before = cohort.results()
+    effect = cohort.result(before["id"][2]).effect["left"]
+    cohort.withdraw("s9")
+    assert [marker for marker in markers if files_holding(cohort.path, marker)] == []
+    after = cohort.results()
+    assert after[["id", "created"]].equals(before[["id", "created"]])
+    assert after["reason"].str.startswith("withdrawn: s9").all()
+    np.testing.assert_array_equal(cohort.result(before["id"][2]).effect["left"], effect)
+    assert all(str(cohort.result(key)) for key in after["id"])
+    assert cohort.study("age").rerun()[0].status == "current"
+    assert cohort.verify().empty
+
+
+@needs_fork
+@pytest.mark.slow
+def test_a_withdrawal_killed_at_any_step_is_reported_and_finished_by_the_next_writer(tmp_path):
+    cohort, markers = marked(tmp_path / "s")
+    cohort.gc()
+    seen = set()
+    for path in killed_at_each_step(cohort.path, lambda p: morpho.Cohort.open(p).withdraw("s9")):
+        left = morpho.Cohort.open(path)
+        reported, gone = "withdrawal" in set(left.verify()["kind"]), "s9" not in left
+        remains = any(files_holding(path, marker) for marker in markers)
+        assert reported or not (gone and remains)
+        seen.add((reported, gone))
+        if reported or gone:
+            left.exclude("s0", reason="any change finishes it")
+        else:  # killed before it had changed or promised anything
+            left.withdraw("s9")
+        assert [marker for marker in markers if files_holding(path, marker)] == []
+        assert (len(left.history("s9")), len(left.results())) == (1, 3)
+        assert not list(path.glob("purges/*"))
+    assert seen >= {(False, False), (True, False), (True, True)}
+
+
+def test_what_a_withdrawal_cannot_erase_is_named(studied):
+    (studied.path / "ages.csv").write_text("sub-03,23")
+    with pytest.warns(morpho.MorphoWarning, match=r"ages\.csv"):
+        studied.withdraw("sub-03")
+    assert (studied.path / "ages.csv").exists()
+
+
+def test_verify_names_the_changes_that_a_sync_conflict_lost(studied, tmp_path):
+    other = morpho.Cohort.open(shutil.copytree(studied.path, tmp_path / "laptop"))
+    studied.exclude("sub-03", reason="motion")
+    other.exclude("sub-04", reason="lesion")
+    (studied.path / "catalog.h5").rename(studied.path / "catalog-DESKTOP.h5")
+    shutil.copytree(other.path, studied.path, dirs_exist_ok=True)
+    (fault,) = morpho.Cohort.open(studied.path).verify().itertuples()
+    assert (fault.kind, fault.file) == ("conflicted copy", "catalog-DESKTOP.h5")
+    assert "lacks: exclude sub-03." in fault.problem
+    with pytest.warns(morpho.MorphoWarning, match="lacks: exclude sub-03"):
+        morpho.Cohort.open(studied.path).withdraw("sub-00")

@@ -1,7 +1,9 @@
 """Items whose content follows from their key, and child processes to kill."""
 
+import itertools
 import multiprocessing
 import os
+import shutil
 import signal
 import zlib
 
@@ -92,3 +94,25 @@ def at_step(step, action, patch=setattr, flushes=True):
 
 def die():
     os.kill(os.getpid(), signal.SIGKILL)
+
+
+def killed_at_each_step(source, action, flushes=False):
+    """Copies of `source`, each left by a process that died one step further into `action`.
+
+    A flush changes no file's name, so the longer actions are killed at renames and deletions only.
+    """
+
+    def child(path, step):
+        at_step(step, die, flushes=flushes)
+        action(path)
+
+    for step in itertools.count():
+        path = source.with_name(f"step-{step}")
+        if source.exists():
+            shutil.copytree(source, path)
+        code = exit_code(start(child, path, step))
+        if code == 0:
+            assert step > 3
+            return
+        assert code == -signal.SIGKILL
+        yield path

@@ -15,6 +15,7 @@ from tests.store.support import (
     die,
     exit_code,
     keys,
+    killed_at_each_step,
     needs_fork,
     scan,
     start,
@@ -32,28 +33,6 @@ def seeded(store, small_pages, monkeypatch):
     store.put([scan("a"), scan("secret", "Withdrawn"), scan("b")])
     store.put([scan("c")])
     return store
-
-
-def killed_at_each_step(source, action, flushes=False):
-    """Copies of `source`, each left by a process that died one step further into `action`.
-
-    A flush changes no file's name, so the longer actions are killed at renames and deletions only.
-    """
-
-    def child(path, step):
-        at_step(step, die, flushes=flushes)
-        action(path)
-
-    for step in itertools.count():
-        path = source.with_name(f"step-{step}")
-        if source.exists():
-            shutil.copytree(source, path)
-        code = exit_code(start(child, path, step))
-        if code == 0:
-            assert step > 3
-            return
-        assert code == -signal.SIGKILL
-        yield path
 
 
 def assert_rebuilds_alike(store):

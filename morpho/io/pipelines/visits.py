@@ -12,6 +12,7 @@ _VISIT_WORD = (
     r"|baseline|bl|follow-?up|fu|pre|post|retest|rescan"
 )
 _ENDS_IN_VISIT = re.compile(rf"(.+?)[-_.](?:{_VISIT_WORD})", re.IGNORECASE)
+_ENDS_IN_DATE = re.compile(r"(.+?)[-_.](?:(?:19|20)\d\d-?[01]\d-?[0-3]\d|MR_d\d+)")
 _ONLY_VISIT = re.compile(rf"{_VISIT_WORD}|ses-[^_]+|\d{{1,2}}", re.IGNORECASE)
 
 
@@ -37,6 +38,15 @@ def split_names(names: Collection[str]) -> dict[str, tuple[str, str]]:
 def names_any_visit(name: str) -> bool:
     """Whether a name, such as ``tp1`` or ``baseline``, could be anyone's visit."""
     return bool(_ONLY_VISIT.fullmatch(name))
+
+
+def possible_subjects(name: str) -> list[str]:
+    """Whose scan a name may be: ``ann`` for ``ann_ses-3``, ``ann_tp2`` or ``x.long.ann``."""
+    scan, _, base = name.partition(".long.")
+    bids, ending = _BIDS.fullmatch(scan), _ENDS_IN_VISIT.fullmatch(scan)
+    dated = _ENDS_IN_DATE.fullmatch(scan)
+    found = [base, *(match[1] for match in (bids, ending, dated) if match)]
+    return [each for each in found if each and each != name]
 
 
 def likely_visits(subjects: Iterable[str]) -> list[list[str]]:
