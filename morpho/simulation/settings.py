@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from morpho.errors import InputError
+from morpho.runtime.limits import MAX_SIMULATED_SCANS
 from morpho.simulation.anatomy import FSAVERAGE5
 
 _NUMBERS: dict[str, tuple[type, Callable[[Any], bool], str]] = {
@@ -56,6 +57,10 @@ def checked_settings(given: Mapping[str, Any]) -> dict[str, Any]:
     )
     need("groups", sizes and counted, "names and sizes, such as {'control': 12, 'patient': 12}")
     clean["groups"] = {group: int(size) for group, size in sizes}
+    most, visits = MAX_SIMULATED_SCANS, clean["visits"]
+    counts = {"visits": visits, "groups": visits * sum(clean["groups"].values())}
+    for name, count in (counts | {"sites": clean["sites"]}).items():
+        need(name, count <= most, f"fewer: a simulation has at most {most:,} scans")
     if given["affected"] is None:
         clean["affected"] = sizes[-1][0]
     need("affected", clean["affected"] in list(groups), f"one of the groups {list(groups)}")

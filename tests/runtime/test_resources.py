@@ -1,5 +1,6 @@
 import os
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from threadpoolctl import threadpool_info
@@ -44,3 +45,8 @@ def test_threads_share_the_limits_and_start_no_more():
     with using(Resources(workers=3, memory=3 * 10**9)):
         seen = list(thread_map(look, iter(range(9))))
     assert seen == [(item, 1, 10**9, {1}) for item in range(9)]
+
+
+def test_an_executor_that_is_no_dask_client_is_refused():
+    with ThreadPoolExecutor(1) as pool, pytest.raises(InputError, match="ThreadPoolExec"):
+        Resources.parse(executor=pool)

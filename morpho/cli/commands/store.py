@@ -8,6 +8,7 @@ import morpho
 from morpho.cli.options import Flag, Store
 from morpho.cli.output import file_size, say, working
 from morpho.errors import InputError, counted, listing
+from morpho.runtime.paths import as_path
 
 DAMAGED = 1
 
@@ -82,7 +83,7 @@ def pack(store: Store, file: Path | None = None, /) -> None:
         By default, the store's name with .h5 added, in the current folder. Nothing is overwritten.
     """
     cohort = morpho.Cohort.open(store)
-    file = (file or Path(f"{cohort.path.name}.h5")).expanduser()
+    file = as_path(file or f"{cohort.path.name}.h5")
     if file.is_file():
         raise InputError(f"{file} exists, and was left as it is. Delete it, or name another file.")
     with working("Packing"):
