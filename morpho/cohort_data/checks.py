@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -54,18 +55,19 @@ def scan_flags(
     if unit := _unit_flag(parts):
         flags.append(unit)
     cortices = {part: middle for part, middle in middles.items() if is_cortex(middle)}
+    turn_of = cache(lambda part: sphere_turn(cortices[part], _fsaverage(part)))
     in_mni = affine if (space or "").startswith("MNI") else None
     if swapped := _side_flag(middles, cortices, in_mni):
         flags.append(swapped)
     elif template == "fsaverage":
         for part in OPPOSITE.keys() & cortices.keys():
-            turn, best = sphere_turn(cortices[part], _fsaverage(part))
+            turn, best = turn_of(part)
             match = fold_match(cortices[part], _fsaverage(part))
             if reason := sphere_flag(part, match, turn, best, "fsaverage's"):
                 flags.append(reason)
     if affine is not None:
         placed = cortices if in_mni is not None and not swapped else {}
-        if reason := _distortion(affine) or _misplacement(placed, affine):
+        if reason := _distortion(affine) or _misplacement(placed, affine, turn_of):
             flags.append(f"{reason}: {FAILED_AFFINE}")
     return sorted(flags)
 
@@ -134,7 +136,9 @@ def _distortion(affine: Floats) -> str | None:
     return None
 
 
-def _misplacement(cortices: dict[str, Floats], to_mni: Floats) -> str | None:
+def _misplacement(
+    cortices: dict[str, Floats], to_mni: Floats, turn_of: Callable[[str], tuple[float, float]]
+) -> str | None:
     """Hemispheres on fsaverage's sphere have a place point by point; others have a centre."""
     for part, series in cortices.items():
         offset = np.linalg.norm(centre_of(moved(series, to_mni)[None]) - _MNI_CENTRES[part])
@@ -143,8 +147,7 @@ def _misplacement(cortices: dict[str, Floats], to_mni: Floats) -> str | None:
     known = [
         part
         for part in sorted(OPPOSITE.keys() & cortices.keys())
-        if fold_match(cortices[part], _fsaverage(part)) > POOR_MATCH
-        and sphere_turn(cortices[part], _fsaverage(part))[0] <= TURNED
+        if fold_match(cortices[part], _fsaverage(part)) > POOR_MATCH and turn_of(part)[0] <= TURNED
     ]
     if not known:
         return None
