@@ -7,16 +7,22 @@ import numpy as np
 
 from morpho.harmonics import fit, gram, transforms
 from morpho.mesh.icosphere import icosphere
+from morpho.representation import WFSRepresentation
 from morpho.runtime.resources import workers
 from morpho.runtime.threads import thread_map
 from morpho.surface import Surface
 from tests.benchmarks.harness import real_data, report_ratio, timed
 
 
-def cold_fit(points, values, degree, weights=None):
+def cold(function, *arguments):
     fit._grams.clear()
     gram._legendre.cache_clear()
-    return fit.fit_series(points, values, degree, weights)
+    return function(*arguments)
+
+
+def public_fit(surface):
+    new = Surface(surface.vertices, surface.faces, surface.sphere)  # which has cached nothing
+    return WFSRepresentation.fit(new, degree=78, weights="uniform")
 
 
 def peer_options(points, degree, epsilon):
@@ -54,10 +60,10 @@ def run():
     points = white.sphere
     values = np.hstack([white.vertices, Surface.load(folder / "lh.pial").vertices])
 
-    ours = timed(lambda: cold_fit(points, values, 78), repeats=5)
-    peer = timed(lambda: peer_fit(points, values, 78), repeats=1)
+    ours = timed(lambda: cold(public_fit, white), repeats=5)
+    peer = timed(lambda: peer_fit(points, white.vertices, 78), repeats=1)
     report_ratio(
-        "Fit of white and pial, 141,672 vertices, degree 78, equal weights, caches cold",
+        "WFSRepresentation.fit of white, 141,672 vertices, degree 78, equal weights, a new sphere",
         "ducc0.sht.pseudo_analysis_general",
         ours,
         peer,
@@ -65,9 +71,11 @@ def run():
         agreement(ours.value.coefficients, peer.value),
     )
 
-    default = timed(lambda: cold_fit(points, values, 120, white._sphere_areas), repeats=5)
+    default = timed(
+        lambda: cold(fit.fit_series, points, values, 120, white._sphere_areas), repeats=5
+    )
     print(
-        "The same at degree 120 with area weights, as an import fits it\n"
+        "White and pial at degree 120 with area weights, as an import fits it\n"
         f"  morpho {default.seconds:.3f} s, {default.value.iterations} iterations"
     )
 
