@@ -221,8 +221,9 @@ class Cohort(View):
         from morpho.cohort_data.ingest.tables import add_tables
 
         report = ImportReport()
-        read = named_table(table, {"wide": wide, **options}, self._archive.ledger())
-        add_tables(self._archive, [[read]], report)
+        with self._archive.exclusive() as ledger:  # how a table is read depends on the cohort
+            read = named_table(table, {"wide": wide, **options}, ledger)
+            add_tables(self._archive, [[read]], report)
         return report._warn()
 
     def add_maps(

@@ -66,7 +66,12 @@ def freeze(archive: Archive, name: str, note: str, columns: Sequence[str]) -> Ar
         raise InputError(
             f"{name!r:.60} cannot name a freeze. Give text that is no date, such as 'paper-2026'."
         )
-    today, columns = archive.today, [columns] if isinstance(columns, str) else list(columns)
+    with archive.today.exclusive():
+        return _named(archive, name, note, [columns] if isinstance(columns, str) else list(columns))
+
+
+def _named(archive: Archive, name: str, note: str, columns: list[str]) -> Archive:
+    today = archive.today
     if not archive.ledger().rows:
         raise InputError(f"{archive.path} holds no scans, so there is nothing to freeze.")
     for column in columns:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import pandas as pd
@@ -17,7 +18,7 @@ from morpho.errors import InputError, command, spelled, unknown
 from morpho.io.tables.ids import short_visit, surely_same, visit_key
 from morpho.schema.connection import Archive
 from morpho.schema.ledger import Ledger, ScanId, Value, event, label
-from morpho.schema.moves import commit_if_unchanged, regroup_item
+from morpho.schema.moves import regroup_item
 from morpho_store import Item
 
 Moves = dict[ScanId, ScanId]
@@ -32,15 +33,11 @@ def regroup(
         raise InputError(
             "Give either the scans, as {'old subject': ('subject', 'visit')}, or a column as by=."
         )
-    while True:
-        ledger = archive.ledger()
-        generation = archive.generation
+    with nullcontext(archive.ledger()) if dry_run else archive.exclusive() as ledger:
         moves = _checked(ledger, _asked(ledger, scans, by))
-        if dry_run or not moves:
-            break
-        if commit_if_unchanged(archive, _events(archive, ledger, moves, reason), generation):
+        if moves and not dry_run:
+            archive.put(_events(archive, ledger, moves, reason))
             adopt_waiting_rows(archive)
-            break
     rows = [(*old, *new) for old, new in moves.items()]
     return pd.DataFrame(rows, columns=_COLUMNS, dtype=object)
 

@@ -22,9 +22,9 @@ from morpho.harmonics.view import View
 from morpho.mesh.basics import face_areas, vertex_areas
 from morpho.mesh.icosphere import icosphere
 from morpho.mesh.shape import fractal_dimension, gyrification_index
-from morpho.schema.batches import produce
+from morpho.schema.batches import Guard, produce
 from morpho.schema.connection import Archive
-from morpho.schema.ledger import Change, Row, event, label
+from morpho.schema.ledger import Change, Ledger, Row, event, label
 from morpho.schema.rosters import to_frame
 from morpho.schema.scans import StoredScan
 from morpho_store import Item
@@ -112,6 +112,22 @@ class _Work:
         return [event("measured", *row.id, digest=scan.entry.digest, **details)], None
 
 
+class _StillWanted(Guard[tuple[Row, list[str]], None]):
+    """Meanwhile a table may have taken a column's name, or a scan may have gone."""
+
+    def __init__(self, archive: Archive, names: list[str]) -> None:
+        super().__init__(archive)
+        self._names = names
+
+    def judge(self, ledger: Ledger) -> Callable[[tuple[Row, list[str]], None], bool]:
+        _require_free(ledger, self._names)
+        return lambda job, _: _is_stored(ledger, job[0])
+
+
+def _is_stored(ledger: Ledger, row: Row) -> bool:
+    return row.id in ledger.rows and ledger.rows[row.id].scan == row.scan
+
+
 def add_summaries(
     archive: Archive, rows: Sequence[Row], names: Sequence[str] | None, bandwidth: float
 ) -> pd.DataFrame:
@@ -130,7 +146,10 @@ def add_summaries(
         for own in [known.get(entry_of(row).digest, {})]
         if (lacking := [name for name in names if own.get(name) is None])
     ]
-    produce(archive, work.make, jobs, len(jobs), "Measuring scans")
+    while jobs:
+        guard = _StillWanted(archive, names)
+        produce(archive, work.make, jobs, len(jobs), "Measuring scans", guard=guard)
+        jobs = [job for job in guard.overtaken if _is_stored(archive.ledger(), job[0])]
     known = archive.ledger().measured
     found = [known.get(row.scan.digest, {}) if row.scan else {} for row in rows]
     return to_frame(
@@ -167,7 +186,6 @@ def _checked_names(archive: Archive, given: Any, ribbon: bool) -> list[str]:
     names = list(dict.fromkeys(map(str, given if isinstance(given, list | tuple) else [given])))
     if not names:
         raise InputError(f"names is empty; give some of {listing(_SUMMARIES)}.")
-    covariates = archive.ledger().covariates.values()
     for name in names:
         require_choice("summary", name, _SUMMARIES)
         if name == _VOLUME and not ribbon:
@@ -175,12 +193,17 @@ def _checked_names(archive: Archive, given: Any, ribbon: bool) -> list[str]:
                 f"{name} needs a white and a pial surface, and these scans have one surface. "
                 "Leave it out."
             )
-        if any(name in values for values in covariates):
+    _require_free(archive.ledger(), names)
+    return names
+
+
+def _require_free(ledger: Ledger, names: list[str]) -> None:
+    for name in names:
+        if any(name in values for values in ledger.covariates.values()):
             raise InputError(
                 f"The cohort has a covariate of its own named {name!r}, and the two would be "
                 "mixed. Name the other summaries, as in add_summaries(['fractal_dimension'])."
             )
-    return names
 
 
 def _erase_unlike(

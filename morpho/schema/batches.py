@@ -56,7 +56,6 @@ class Guard(ABC, Generic[T, R]):
         self.archive, self._next = archive, archive.store.next_sequence
         self.overtaken: list[T] = []
 
-    @abstractmethod
     def notice(self, kind: str, change: Change) -> None:
         """Take in a scan, a map or an event that another writer has committed."""
 

@@ -78,6 +78,7 @@ class Change(msgspec.Struct):
     action: str | None = None  # of an event
     name: str | None = None  # of a map
     replaces: str | None = None
+    aliases: Sequence[str] = ()
     digest: str = ""
     values: dict[str, Any] = msgspec.field(default_factory=dict)
     overrides: Sequence[str] = ()
@@ -104,6 +105,10 @@ def event(action: str, subject: str = "", visit: str | None = None, **details: A
     meta = {"action": action, "subject": subject, "visit": visit, **details}
     owner = "" if action in ("withdraw", "readmit") else subject
     return Item(uuid.uuid4().hex[:24], "event", meta, owner=owner)
+
+
+def same_events(some: Sequence[Item], others: Sequence[Item]) -> bool:
+    return [item.meta for item in some] == [item.meta for item in others]
 
 
 _decode_scan = msgspec.json.Decoder(ScanEntry).decode

@@ -6,8 +6,7 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-import morpho_store
-from morpho.schema.connection import Archive, store_errors
+from morpho.schema.connection import Archive
 from morpho.schema.ledger import Change, Ledger, ScanId, event
 from morpho_store import Entry, Item
 
@@ -61,17 +60,6 @@ def regroup_item(
         for old, new in moves.items()
     ]
     return event("regroup", moves=listed, dissolved=sorted(dissolved), reason=reason)
-
-
-def commit_if_unchanged(archive: Archive, items: list[Item], generation: int | None) -> bool:
-    """Commit, unless another process has since that generation."""
-    staged = archive.write(items)
-    with store_errors():
-        try:
-            archive.store.commit(staged, if_generation=generation)
-        except morpho_store.Conflict:
-            return False
-    return True
 
 
 def moved_data(ledger: Ledger) -> dict[str, ScanId]:

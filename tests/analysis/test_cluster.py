@@ -7,6 +7,7 @@ import sys
 import time
 from dataclasses import dataclass
 
+import nibabel as nib
 import numpy as np
 import pytest
 
@@ -36,6 +37,19 @@ def assert_same(first, second):
     for name in ("stat", "p_corrected"):
         for part, values in getattr(first, name).items():
             np.testing.assert_allclose(getattr(second, name)[part], values, rtol=1e-9)
+
+
+def test_workers_follow_paths_that_are_relative_to_the_drivers_folder(
+    client, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    assert str(tmp_path) not in client.run(os.getcwd).values()
+    for name in "ab":
+        nib.save(nib.Nifti1Image(np.full((3, 3, 3), ord(name), "f4"), np.eye(4)), f"{name}.nii")
+    nib.freesurfer.write_morph_data("lh.curv", np.arange(1.0, 43))
+    cohort = morpho.Cohort.open("s.morpho", create=True, executor=client)
+    assert cohort.add_maps("gm", {"a": "a.nii", "b": nib.load("b.nii")}).added == ["a", "b"]
+    assert cohort.add_maps("curv", {"a": {"left": "lh.curv"}}, sphere=1).added == ["a"]
 
 
 def test_results_equal_the_local_ones(client, tmp_path, monkeypatch):

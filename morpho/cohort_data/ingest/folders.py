@@ -10,7 +10,7 @@ from morpho.cohort_data.ingest.admission import admitted
 from morpho.cohort_data.ingest.fit import FitOptions
 from morpho.cohort_data.ingest.report import ImportReport
 from morpho.cohort_data.ingest.runs import add_runs
-from morpho.cohort_data.ingest.scans import import_planned, plan_folder, rehearse
+from morpho.cohort_data.ingest.scans import ScanRivals, import_planned, plan_folder, rehearse
 from morpho.cohort_data.ingest.table_files import linked, named_table, own_tables, with_found
 from morpho.cohort_data.ingest.tables import add_tables, rehearse_tables
 from morpho.cohort_data.ingest.volumes import add_volumes
@@ -35,6 +35,7 @@ def add_folder(
     A dry run needs no store.
     """
     found, report = discover(source, layout, sphere), ImportReport(dry_run=dry_run)
+    guard = ScanRivals(archive) if archive else None
     ledger = archive.ledger() if archive else Ledger()
     expected = with_found(ledger, found) if table is not None or found.tables else ledger
     if table is None:
@@ -53,9 +54,9 @@ def add_folder(
             scans += [scan for each in found.volumes.values() for scan in each]
             future = ledger.imagining(((s.subject, s.visit), s.aliases) for s in scans)
             rehearse_tables(future, rounds, report if dry_run else ImportReport())
-    if archive is None or dry_run:
+    if archive is None or guard is None or dry_run:
         return report
-    import_planned(archive, jobs, report)
+    import_planned(guard, found, jobs, report)
     add_volumes(archive, found, options.replace, report)
     if report.failed and not any((report.added, report.replaced, report.unchanged, report.changed)):
         raise InputError(_all_failed(report.failed))

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,6 +27,7 @@ from morpho.mesh.basics import unit
 from morpho.mesh.icosphere import icosphere
 from morpho.mesh.resample import interpolation_matrix, resample
 from morpho.runtime.paths import as_path
+from morpho.runtime.resources import executor
 from morpho.schema.connection import Archive
 from morpho.schema.ledger import Row, label
 from morpho.schema.scans import StoredScan
@@ -162,6 +165,20 @@ def names_amount(given: Any) -> bool:
 def is_path(given: Any) -> bool:
     """Whether a file is meant, rather than its content."""
     return isinstance(given, str) or hasattr(given, "__fspath__")
+
+
+def anchored(given: Any) -> Any:
+    """What a user gave, with paths that a Dask worker in another folder can follow."""
+    if executor() is None:
+        return given
+    if isinstance(given, Mapping):
+        kind = BothSides if isinstance(given, BothSides) else dict
+        return kind({key: anchored(value) for key, value in given.items()})
+    if is_path(getattr(getattr(given, "dataobj", None), "file_like", None)):  # an unread image
+        lazy = copy(given.dataobj)
+        lazy.file_like = os.path.abspath(lazy.file_like)
+        return type(given)(lazy, given.affine, given.header)
+    return as_path(given).absolute() if is_path(given) and as_path(given).is_file() else given
 
 
 def given_volume(given: Any) -> Volume:

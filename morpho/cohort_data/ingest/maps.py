@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +21,14 @@ from morpho.cohort_data.ingest.map_checks import MapSize, gap_note, odd_maps
 from morpho.cohort_data.ingest.map_values import (
     BothSides,
     GivenMap,
+    anchored,
     given_volume,
     is_path,
     names_amount,
     require_grid,
 )
 from morpho.cohort_data.ingest.report import ImportReport
+from morpho.cohort_data.ingest.rivals import Rivals
 from morpho.cohort_data.ingest.sources import file_hash
 from morpho.cohort_data.ingest.tables import adopt_waiting_rows
 from morpho.cohort_data.spheres import FSAVERAGE5, is_civet_surface, spheres_by_part
@@ -66,6 +69,27 @@ class _Outcome:
     doubts: list[str]
 
 
+class _MapRivals(Rivals[_Job, _Outcome]):
+    """Whoever first stores maps of a name decides where they lie, and how they are resampled."""
+
+    def __init__(self, archive: Archive, name: str) -> None:
+        super().__init__(archive)
+        self.named_before = name in archive.ledger().map_spaces
+
+    def judge(self, ledger: Ledger) -> Callable[[_Job, _Outcome], bool]:
+        @cache
+        def first(name: str) -> MapEntry | None:
+            return next((row.maps[name] for row in ledger.rows.values() if name in row.maps), None)
+
+        def holds(job: _Job, outcome: _Outcome) -> bool:
+            stored = None if self.named_before else first(job.name)
+            if stored and (stored.space, stored.amount) != (job.space_key, job.map.amount):
+                return False
+            return not self.contested(ledger, job.map.row.id, (), job.name)
+
+        return holds
+
+
 def add_maps(
     archive: Archive,
     name: str,
@@ -79,13 +103,33 @@ def add_maps(
     if not isinstance(maps, Mapping) or not maps:
         raise InputError("Give maps as a dict by subject, or by (subject, visit).")
     name = identifier(name, "maps' name")
-    ledger, report = archive.ledger(), ImportReport()
+    report = ImportReport()
+    while maps:
+        overtaken = _add(archive, name, maps, sphere, mask, space_name, replacing, amount, report)
+        maps = {key: maps[key] for key in overtaken}
+    report.notes[:] = dict.fromkeys(report.notes)
+    return report
+
+
+def _add(
+    archive: Archive,
+    name: str,
+    maps: Mapping[Any, Any],
+    sphere: Any,
+    mask: Any,
+    space_name: str | None,
+    replacing: bool,
+    amount: bool | None,
+    report: ImportReport,
+) -> list[Any]:
+    """Returns the keys of the maps that another writer overtook."""
+    guard, ledger = _MapRivals(archive, name), archive.ledger()
     scans = _scan_ids(ledger, list(maps))
     withdrawn = withdrawn_among(ledger, [subject for subject, _ in scans.values()])
-    report.skipped = {label(*s): WITHDRAWN for s in scans.values() if s[0] in withdrawn}
+    report.skipped |= {label(*s): WITHDRAWN for s in scans.values() if s[0] in withdrawn}
     rows = {key: ledger.rows.get(s) or Row(*s) for key, s in scans.items() if s[0] not in withdrawn}
     if not rows:
-        return report
+        return []
     own = isinstance(sphere, str) and sphere == "own"
     per_scan = isinstance(sphere, Mapping) and not set(sphere) <= set(PARTS)
     stored = read_space(archive, ledger.map_spaces[name]) if name in ledger.map_spaces else None
@@ -111,7 +155,7 @@ def add_maps(
     jobs = []
     for key, row in rows.items():
         own_sphere = "own" if own else sphere.get(key, {}) if per_scan else None
-        given = GivenMap(archive, row, maps[key], space, own_sphere, amount)
+        given = GivenMap(archive, row, anchored(maps[key]), space, anchored(own_sphere), amount)
         first_name = (
             first_name_of(archive, row.maps[name].key)
             if row.id in ledger.carried and name in row.maps
@@ -126,13 +170,15 @@ def add_maps(
     strangers = {row.subject: None for row in rows.values() if row.subject not in ledger.visits}
     if strangers and any(row.scan for row in ledger.rows.values()):
         report.notes.append(f"These subjects are new, and have no surfaces: {listing(strangers)}.")
-    _account(archive, produce(archive, _run, jobs, len(jobs), f"Adding {name}"), earlier, report)
+    outcomes = produce(archive, _run, jobs, len(jobs), f"Adding {name}", guard=guard)
+    _account(archive, outcomes, earlier, report)
     fresh = {*report.added, *report.replaced}
     for scan, (flag,) in copy_flags(archive, [name]).items() if fresh else ():
         if (copy := label(*scan)) in fresh:
             report.flagged[copy] = "; ".join(filter(None, [report.flagged.get(copy), flag]))
     adopt_waiting_rows(archive)
-    return report
+    overtaken = {job.map.row.id for job in guard.overtaken}
+    return [key for key, row in rows.items() if row.id in overtaken]
 
 
 def _by_part(given: Any, sphere: Any, stored: Space | None) -> Any:

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from morpho.cohort_data.ids import WITHDRAWN, kept_elsewhere, withdrawn_among
-from morpho.cohort_data.ingest.admission import Admission, require_template
+from morpho.cohort_data.ingest.admission import Admission, admitted, require_template
 from morpho.cohort_data.ingest.arrays import Refused
 from morpho.cohort_data.ingest.fit import FitOptions, Incoming, final_template, fitted_item
 from morpho.cohort_data.ingest.report import ImportReport
+from morpho.cohort_data.ingest.rivals import Rivals
 from morpho.cohort_data.ingest.sources import file_hashes, read_scan, stamp_of
 from morpho.cohort_data.ingest.tables import adopt_waiting_rows
 from morpho.cohort_data.updates import Updates
@@ -21,11 +22,12 @@ from morpho.io.pipelines.records import Discovery, ScanFiles
 from morpho.schema.batches import produce, require_disk
 from morpho.schema.connection import Archive
 from morpho.schema.keys import digest
-from morpho.schema.ledger import Ledger, ScanEntry, ScanId, event, label, unsaved_scan
+from morpho.schema.ledger import Ledger, ScanEntry, ScanId, event, label, same_events, unsaved_scan
 from morpho.schema.scans import restore_scan
 from morpho_store import Item
 
 _BYTES_PER_PART = 530_000  # at degree 120
+_BYTES_PER_VERTEX = 100  # of a surface in memory, with its faces and sphere
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,35 @@ class _Outcome:
     scan: ScanId
     kind: str
     reason: str = ""
+    template: str | None = None  # of a scan that was fitted
+
+
+class ScanRivals(Rivals[Job, _Outcome]):
+    """The guard of an import of scans."""
+
+    def judge(self, ledger: Ledger) -> Callable[[Job, _Outcome], bool]:
+        updates, template = Updates(ledger, "scan"), ledger.template
+
+        def holds(job: Job, outcome: _Outcome) -> bool:
+            nonlocal template
+            if self.contested(ledger, outcome.scan, job.scan.aliases, None):
+                return False
+            if self.new_covariates and isinstance(job.scan, Incoming):
+                try:
+                    now = updates.events(outcome.scan, job.scan.covariates)
+                except InputError:
+                    return False
+                if not same_events(now, job.events):
+                    return False
+            template = template or outcome.template
+            return outcome.template in (None, template)
+
+        return holds
+
+    def size(self, job: Job) -> int:
+        parts = job.scan.parts.values() if isinstance(job.scan, Incoming) else ()
+        vertices = sum(len(each.vertices) for part in parts for each in part.surfaces.values())
+        return _BYTES_PER_VERTEX * vertices
 
 
 def plan_folder(
@@ -97,8 +128,24 @@ def plan_folder(
     return jobs
 
 
-def import_planned(archive: Archive, jobs: Sequence[Job], report: ImportReport) -> None:
-    """Fit the scans of a pipeline's folder. One bad scan loses no other."""
+def import_planned(
+    guard: ScanRivals, found: Discovery, jobs: Sequence[Job], report: ImportReport
+) -> None:
+    """Fit the scans of a pipeline's folder. One bad scan loses no other.
+
+    The ``guard`` is from before the scans were admitted.
+    """
+    archive = guard.archive
+    _fit_planned(guard, jobs, report)
+    while jobs := guard.overtaken:
+        guard = ScanRivals(archive)
+        scans: list[Any] = [job.scan for job in jobs]
+        again = admitted(archive, replace(found, scans=scans, volumes={}), report)
+        _fit_planned(guard, plan_folder(archive.ledger(), again, jobs[0].options, report), report)
+
+
+def _fit_planned(guard: ScanRivals, jobs: Sequence[Job], report: ImportReport) -> None:
+    archive = guard.archive
     size = _BYTES_PER_PART * sum(len(job.scan.parts) for job in jobs if job.stored is None)
     require_disk(archive, size, f"Adding {len(jobs):,} scans")
     stamps, todo = archive.ledger().stamps, []
@@ -109,7 +156,7 @@ def import_planned(archive: Archive, jobs: Sequence[Job], report: ImportReport) 
             report.unchanged.append(job.name)
         else:
             todo.append(job)
-    _finish(archive, produce(archive, _run, todo, len(todo), "Fitting scans"), report)
+    _finish(archive, produce(archive, _run, todo, len(todo), "Fitting scans", guard=guard), report)
 
 
 def rehearse(jobs: Sequence[Job], report: ImportReport) -> None:
@@ -145,7 +192,22 @@ def import_given(
 ) -> ImportReport:
     """Fit scans given as Surfaces, each with its visit's covariates."""
     archive.require_writable()
-    ledger, report = archive.ledger(), ImportReport()
+    report = ImportReport()
+    while scans := _fit_given(archive, scans, total, options, report):
+        total = len(scans)
+    report.notes[:] = dict.fromkeys(report.notes)
+    return report
+
+
+def _fit_given(
+    archive: Archive,
+    scans: Iterable[Incoming | Refused],
+    total: int | None,
+    options: FitOptions,
+    report: ImportReport,
+) -> list[Any]:
+    """Returns the scans that another writer overtook."""
+    guard, ledger = ScanRivals(archive), archive.ledger()
     updates, admission = Updates(ledger, "scan"), Admission(ledger)
 
     def jobs() -> Iterator[Job]:
@@ -169,13 +231,14 @@ def import_given(
             )
             if _mended(archive, job):
                 report.replaced.append(job.name)
-                archive.put(events)
+                with archive.exclusive() as now:
+                    archive.put(Updates(now, "scan").events((subject, visit), scan.covariates))
             else:
                 yield job
 
-    _finish(archive, produce(archive, _run, jobs(), total, "Fitting scans"), report)
+    _finish(archive, produce(archive, _run, jobs(), total, "Fitting scans", guard=guard), report)
     report.notes += [*admission.notes, *updates.notes]
-    return report
+    return [job.scan for job in guard.overtaken]
 
 
 def _finish(archive: Archive, outcomes: list[_Outcome], report: ImportReport) -> None:
@@ -215,8 +278,8 @@ def _run(job: Job) -> tuple[list[Item], _Outcome]:
         return [], _Outcome(scan_id, "failed", reason_for(job.name, error))
     if stored and same and unsaved_scan(item).degree == stored.degree:
         return unchanged
-    kind = "replaced" if stored else "added"
-    return [item, *job.events], _Outcome(scan_id, kind, "; ".join(unsaved_scan(item).flags))
+    kind, new = "replaced" if stored else "added", unsaved_scan(item)
+    return [item, *job.events], _Outcome(scan_id, kind, "; ".join(new.flags), new.template)
 
 
 def _fitted(job: Job, hashes: dict[str, str], options: FitOptions) -> Item:
