@@ -37,14 +37,14 @@ class Freeze:
             return made_on == self.name if made_on else entry.sequence <= self.sequence
         return (
             entry.kind not in Ledger.RECORD_KINDS
-            or _first_sequence(entry) <= self.sequence
+            or entry.sequence <= self.sequence
             or Ledger.erases(entry)
         )
 
     def among(self, entries: Iterable[Entry]) -> list[Entry]:
-        """The entries that belong to it, in their first order, as it sees them."""
+        """The entries that belong to it, in order, as it sees them."""
         seen = (entry if self.holds(entry) else self._addition(entry) for entry in entries)
-        return sorted(filter(None, seen), key=_first_sequence)
+        return list(filter(None, seen))
 
     def _addition(self, entry: Entry) -> Entry | None:
         """A later event, cut down to the added columns."""
@@ -56,13 +56,6 @@ class Freeze:
             return None
         meta |= {"values": values, "overrides": [*columns.intersection(meta.get("overrides", ()))]}
         return entry._replace(meta_json=json.dumps(meta))
-
-
-def _first_sequence(entry: Entry) -> int:
-    """A mended scan is committed anew, but has been in the cohort since its first commit."""
-    if entry.kind == "scan" and '"mends":' in entry.meta_json:
-        return entry.meta.get("mends", entry.sequence)
-    return entry.sequence
 
 
 def is_date(name: str) -> bool:

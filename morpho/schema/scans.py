@@ -13,7 +13,7 @@ import numpy as np
 from morpho.arrays import Bools, Floats, Ints
 from morpho.errors import InputError
 from morpho.mesh.icosphere import icosphere
-from morpho.schema.connection import Archive, store_errors
+from morpho.schema.connection import Archive
 from morpho.schema.keys import digest, software
 from morpho.schema.ledger import ScanEntry
 from morpho_store import Item
@@ -79,9 +79,8 @@ def scan_item(
 
 def restore_scan(archive: Archive, key: str, refitted: Item) -> None:
     """Put a damaged scan's arrays back, under its old key."""
-    item = replace(refitted, key=key, meta=archive.entry(key).meta)
-    with store_errors():
-        archive.store.put([item], remove=[key])
+    with archive.exclusive():
+        archive.store.revise([replace(refitted, key=key, meta=archive.entry(key).meta)])
 
 
 def map_item(identity: dict[str, Any], arrays: dict[str, Any]) -> Item:
