@@ -12,6 +12,7 @@ from morpho.cohort_data.sample import Request, Sample
 from morpho.common_space.frame import Frame
 from morpho.errors import InputError, joined, option
 from morpho.measures.reader import Reader
+from morpho.runtime.limits import MAX_LENGTH, MAX_SEARCHED, require_at_most
 from morpho.schema.connection import Archive
 from morpho.schema.ledger import Ledger
 
@@ -206,6 +207,8 @@ class Measure:
         if not widths or not all(isinstance(w, Real) and 0 < float(w) < np.inf for w in widths):
             raise InputError(f"{option('fwhm')} is {given!r}; give positive widths in mm.")
         several = tuple(sorted(set(map(float, widths))))
+        require_at_most("fwhm", len(several), MAX_SEARCHED, " widths")
+        require_at_most("fwhm", several[-1], MAX_LENGTH, " mm")
         return self._set("fwhm", several if len(several) > 1 else several[0])
 
     def _check_length(self, name: str, optional: bool = True) -> None:
@@ -213,6 +216,7 @@ class Measure:
         if optional and (value is None or value == 0):
             self._set(name, None)
         elif isinstance(value, Real) and 0 < float(value) < np.inf:
+            require_at_most(name, float(value), MAX_LENGTH, " mm")
             self._set(name, float(value))
         else:
             raise InputError(f"{option(name)} is {value!r}; give a positive length in mm.")

@@ -21,6 +21,7 @@ from morpho.measures.reader import Reader, Stage, Widths, widths_on
 from morpho.measures.thickness import Thickness
 from morpho.measures.tissue import Ribbons, Tissue, between, cortical, middle_of, template_ribbons
 from morpho.mesh.icosphere import icosphere
+from morpho.runtime.limits import MAX_SEARCHED, require_at_most
 from morpho.schema.keys import digest
 from morpho.schema.ledger import Row
 from morpho.schema.scans import STANDARD_LEVEL
@@ -103,6 +104,7 @@ class Density(Measure):
         if not scales or not all(isinstance(s, Real) and 0 <= float(s) <= 1 for s in scales):
             raise InputError(f"scales is {self.scales!r}; give numbers from 0 to 1.")
         self._set("scales", tuple(sorted({round(float(scale), 12) for scale in scales})))
+        require_at_most("scales", len(self.scales), MAX_SEARCHED, " scales")
         if self.voxel_size < 0.25:
             raise InputError(f"{option('voxel_size')} is {self.voxel_size}; give 0.25 mm or more.")
 

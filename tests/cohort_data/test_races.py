@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import morpho
+from morpho.cohort_data.freezes import freeze
 from morpho_store import Store, commits
 from tests.cohort_data.support import files_holding, scan, table
 from tests.store.support import exit_code, needs_fork, start
@@ -73,7 +74,7 @@ PAIRS = {
         call("add_summaries", ["total_area"]),
         rows("subject total_area", ("sub-02", 5)),
     ),
-    "a freeze and a scan": (call("freeze", "paper"), add("new")),
+    "a freeze and a scan": (lambda c: freeze(c._archive, "paper", "", ()) and None, add("new")),
 }
 
 

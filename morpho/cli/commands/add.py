@@ -21,6 +21,7 @@ from morpho.cli.tables import emit
 from morpho.cli.values import sphere_of
 from morpho.errors import InputError, MorphoError, counted, listing
 from morpho.io.pipelines.registry import PIPELINES
+from morpho.runtime.paths import as_path
 
 NewStore = Annotated[
     Path, Parameter(help="The store's folder, such as study.morpho. It may be new.")
@@ -182,7 +183,7 @@ def add_maps(
 @contextmanager
 def _filling(store: Path, computing: Computing, create: bool = True) -> Iterator[morpho.Cohort]:
     """Open a store. If it is new and the import is refused, no empty store is left behind."""
-    path = store.expanduser()
+    path = as_path(store)
     new_folders = [each for each in (path, *path.parents) if not each.exists()]
     is_new = _is_new(store)
     with computing.open(store, create=create) as cohort:
@@ -205,7 +206,7 @@ def _contents(folder: Path) -> set[Path]:
 
 
 def _is_new(store: Path) -> bool:
-    store = store.expanduser()
+    store = as_path(store)
     return not store.exists() or (store.is_dir() and not any(store.iterdir()))
 
 
