@@ -143,8 +143,6 @@ def _wrong_rows(ledger: Ledger) -> Iterator[tuple[ScanId, str]]:
             continue
         placed = place_rows(ledger, [(name, None) for name in names], lenient=True)
         for scan, value in values.items():
-            other = placed.get((value, None), scan)
-            # The name of a regrouped scan's folder stays in the row that it was filed under.
-            if other[0] != scan[0] and other not in ledger.carried:
+            if placed.get((value, None), scan)[0] != scan[0]:
                 remedy = f"add the table again with {option('id_column', column)}"
                 yield scan, f"its {column} is {value}, so it seems to have another's row: {remedy}"

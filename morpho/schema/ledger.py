@@ -68,6 +68,7 @@ class Move(msgspec.Struct):
     old: ScanId
     new: ScanId
     keys: list[str]  # of the items that go along, besides those that earlier moves brought
+    history: list[str]  # keys of a dissolved subject's other events, which become the new one's
 
 
 class Change(msgspec.Struct):
@@ -166,6 +167,7 @@ class Ledger:
         self.withdrawn_data: dict[str, str] = {}  # subjects, by the digest of their moved data
         self.carried: dict[ScanId, set[str]] = {}  # keys of the items that regrouping brought
         self.homes: dict[str, ScanId] = {}  # and the reverse
+        self.inherited: dict[str, set[str]] = {}  # keys of dissolved subjects' events, by heir
         self.former: dict[ScanId, ScanId] = {}  # scans, by their name under a dissolved subject
         self.time: dict[str, Any] = {}
         self.derived: dict[Any, Any] = {}  # tables made from this state; emptied when it changes
@@ -288,7 +290,14 @@ class Ledger:
 
     def _regroup(self, moves: list[Move], dissolved: set[str]) -> None:
         """All scans leave before any arrives, so that two can swap. Some may have been purged."""
-        places = {move.old: move.new for move in moves}
+        # A scan's other names follow it only where its own ceases, as its row in a table does.
+        taken = {move.new for move in moves}
+        places = {
+            m.old: m.new
+            for m in moves
+            if m.old[0] in dissolved or (m.old[0] == m.new[0] and m.old not in taken)
+        }
+        bequeathed = {subject: self.inherited.pop(subject, set()) for subject in dissolved}
         left = [
             (self.rows.pop(m.old, None), self.stamps.pop(m.old, ""), self.carried.pop(m.old, set()))
             for m in moves
@@ -297,15 +306,16 @@ class Ledger:
             self.excluded.pop(move.old, None)
             self.carried[move.new] = keys.union(move.keys)
             self.homes |= dict.fromkeys(self.carried[move.new], move.new)
+            history = self.inherited.setdefault(move.new[0], set())
+            history.update(move.history, bequeathed.get(move.old[0], ()))
             if row:
                 self.rows[move.new] = Row(*move.new, row.scan, row.maps)
                 self.stamps[move.new] = stamp
         self.visits = {}
         for subject, visit in self.rows:
             self.visits.setdefault(subject, []).append(visit)
-        self.aliases = {
-            name: scan and places.get(scan, scan) for name, scan in self.aliases.items()
-        }
+        named = ((name, scan and places.get(scan, scan)) for name, scan in self.aliases.items())
+        self.aliases = {name: scan if scan in self.rows else None for name, scan in named}
         former = {old: places.get(now, now) for old, now in self.former.items()}
         former |= {old: new for old, new in places.items() if old[0] in dissolved}
         self.former = {old: now for old, now in former.items() if old[0] not in self.visits}
@@ -318,6 +328,7 @@ class Ledger:
         self.indexes = {}
 
     def _forget_moves(self, subject: str) -> None:
+        self.inherited.pop(subject, None)
         if self.carried:
             self.carried = {scan: keys for scan, keys in self.carried.items() if scan[0] != subject}
             self.homes = {key: scan for key, scan in self.homes.items() if scan[0] != subject}

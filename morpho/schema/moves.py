@@ -24,7 +24,8 @@ class Holdings(NamedTuple):
 def holdings(ledger: Ledger, subject: str) -> Holdings:
     gained: set[str] = set()
     lost: set[str] = set()
-    for (person, _), keys in ledger.carried.items():
+    scans = ((person, keys) for (person, _), keys in ledger.carried.items())
+    for person, keys in (*scans, *ledger.inherited.items()):
         (gained if person == subject else lost).update(keys)
     return Holdings(gained, lost - gained)
 
@@ -39,24 +40,25 @@ def regroup_item(
     """The event of simultaneous moves, each with the keys of the items that go along.
 
     Those are the scan's records and what was measured on it, such as the covariates
-    ``of_the_scan``; and, from a ``dissolved`` subject, all events.
+    ``of_the_scan``. The other events of a ``dissolved`` subject become the new subject's history.
     """
-    ledger, keys = archive.ledger(), defaultdict(set)
-    moved, names = set[str]().union(*ledger.carried.values()), {name for name, _ in moves}
+    ledger, names = archive.ledger(), {name for name, _ in moves}
+    moved = set[str]().union(*ledger.carried.values(), *ledger.inherited.values())
+    keys, history = defaultdict(set), defaultdict(set)
     for kind in Ledger.RECORD_KINDS:
         for entry in archive.entries(kind):
-            if entry.owner in names and entry.key not in moved:
-                change = Change.of(entry)
-                measured = change.action == "covariates" and set(change.values) <= set(of_the_scan)
-                if (
-                    measured
-                    or change.action in (None, "measured", "seen")
-                    or entry.owner in dissolved
-                ):
-                    level = entry.owner, change.visit
-                    keys[level if level in ledger.rows else (entry.owner, None)].add(entry.key)
+            if entry.owner not in names or entry.key in moved:
+                continue
+            change = Change.of(entry)
+            level = entry.owner, change.visit
+            measured = change.action == "covariates" and set(change.values) <= set(of_the_scan)
+            if level in moves and (measured or change.action in (None, "measured", "seen")):
+                keys[level].add(entry.key)
+            elif entry.owner in dissolved:
+                history[level if level in moves else (entry.owner, None)].add(entry.key)
     listed = [
-        {"old": old, "new": new, "keys": sorted(keys[old] | keys[old[0], None])}
+        {"old": old, "new": new, "keys": sorted(keys[old])}
+        | {"history": sorted(history[old] | history[old[0], None])}
         for old, new in moves.items()
     ]
     return event("regroup", moves=listed, dissolved=sorted(dissolved), reason=reason)

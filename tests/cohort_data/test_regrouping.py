@@ -233,3 +233,16 @@ def test_a_store_of_the_first_release_is_regrouped_and_back(tmp_path):
 def test_a_visit_cannot_take_a_place_twice(swapped):
     with pytest.raises(InputError, match="named twice"):
         swapped.regroup({"a": "c", ("a", "1"): "d"})
+
+
+def test_rows_under_old_names_stay_with_their_person_through_a_later_swap(apart):
+    apart.regroup()
+    apart.regroup({("sub-1", "ses-2"): "sub-2", ("sub-2", "ses-2"): "sub-1"})
+    apart.add_table(table("subject x", *zip(SESSIONS, range(4), strict=True)))
+    assert cells(apart, "note", "x") == [("one-a", 0), ("one-b", 1), ("two-a", 2), ("two-b", 3)]
+    apart.withdraw("sub-1")
+    assert files_holding(apart.path, b"one-b") == []
+    assert thicknesses(apart) == {("sub-2", "ses-1"): 2.0, ("sub-2", "ses-2"): 1.5}
+    assert "two-b" in list(apart.history("sub-2").query("subject == 'sub-2_ses-2'")["new"])
+    apart.add_scans(sessions(), replace=True)
+    assert thicknesses(apart) == {("sub-2", "ses-1"): 2.0, ("sub-2", "ses-2"): 1.5}

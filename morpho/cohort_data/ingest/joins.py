@@ -57,10 +57,6 @@ def place_table(ledger: Ledger, table: Table) -> dict[Level, Level]:
     if table.keys.scan:
         named = place_rows(ledger, [(name, None) for name in table.scan_names.values()])
         own = {row: named[n, None] for row, n in table.scan_names.items() if (n, None) in named}
-        # A scan that was regrouped away from a subject has left that subject's row behind.
-        left = (row for row, scan in own.items() if scan in ledger.carried and row[0] != scan[0])
-        for row in [row for row in left if row[0] in ledger.visits]:
-            del own[row]
         placed = place_rows(ledger, [row for row in table.rows if row not in own])
         taken = set(own.values())
         return own | {row: level for row, level in placed.items() if level not in taken}
