@@ -26,10 +26,12 @@ if TYPE_CHECKING:
     from morpho.measures.base import Measure
     from morpho.measures.change import Change
     from morpho.measures.density import Density
+    from morpho.measures.harmonized import Harmonized
     from morpho.measures.imported import Maps, Outcome
     from morpho.measures.joint import Joint
     from morpho.measures.mean import Adjusted, Mean
     from morpho.measures.on_surface import ScanPart, SurfaceMeasure
+    from morpho.measures.regional import Regions
     from morpho.measures.shape import Area, Curvature, Displacement, Jacobian, LocalVolume
     from morpho.measures.thickness import Thickness
     from morpho.representation import WFSRepresentation
@@ -52,10 +54,12 @@ _HOMES = {
     "measures.base": "Measure",
     "measures.change": "Change",
     "measures.density": "Density",
+    "measures.harmonized": "Harmonized",
     "measures.imported": "Maps Outcome",
     "measures.joint": "Joint",
     "measures.mean": "Adjusted Mean",
     "measures.on_surface": "ScanPart SurfaceMeasure",
+    "measures.regional": "Regions",
     "measures.shape": "Area Curvature Displacement Jacobian LocalVolume",
     "measures.thickness": "Thickness",
     "cohort_model": "CohortModel Modes",
@@ -74,6 +78,7 @@ __all__ = [  # noqa: RUF022  (grouped by purpose)
     "Study", "Result", "Comparison", "Correlation",
     "Thickness", "Density", "Area", "Jacobian", "LocalVolume", "Curvature", "Displacement",
     "Maps", "Outcome", "Asymmetry", "Change", "Joint", "Mean", "Adjusted",
+    "Harmonized", "Regions",
     "Measure", "SurfaceMeasure", "ScanPart",
     "MorphoError", "InputError", "DesignError", "StoreError", "NotFoundError", "MorphoWarning",
 ]  # fmt: skip

@@ -23,6 +23,8 @@ from morpho.result_data.composite import AnyResult, ComparisonData, CorrelationD
 from morpho.result_data.difference import Difference, difference
 from morpho.result_data.maps import MapData
 from morpho.result_data.peaks import SPACING
+from morpho.result_data.regions import region_table
+from morpho.result_data.spin import SpinTest, spin_results
 from morpho.schema.connection import Archive
 from morpho.surface import Surface
 
@@ -373,6 +375,21 @@ class Result(Stored[MapData]):
         """
         return self._data.peaks(max_p, atlas, spacing)
 
+    def regions(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each region of a test of `Regions`.
+
+        Parameters
+        ----------
+        level
+            Of the interval from ``low`` to ``high``, which is for each region alone.
+
+        Returns
+        -------
+        ``part``, ``region``, ``n``, ``mean``, ``effect`` and ``se`` (in `units`), ``low``,
+        ``high``, ``effect_size``, ``stat``, ``df``, ``p``, ``p_corrected``, and any known ``size``.
+        """
+        return region_table(self._data, level)
+
     def clusters(self, max_p: float = LEVEL, *, atlas: Atlas | None = None) -> pd.DataFrame:
         """Connected significant points of one sign, largest first, each with its peak.
 
@@ -424,6 +441,7 @@ class Result(Stored[MapData]):
             A map, on surfaces or in slices: "stat" (the default), "effect", "p" or "mean".
             "scales": variability, the extreme statistic and p by scale. "values": each scan's
             value at a place, over time where visits repeat; the default for a column of the table.
+            "forest": each region's effect and interval; the default for `Regions`.
         max_p, threshold
             Colour the points whose corrected p is at most ``max_p``. With ``threshold=False``, or
             if there is none, the whole map is drawn and those points are outlined.
@@ -480,14 +498,15 @@ class Result(Stored[MapData]):
 
         return mask_of(self._data, clusters, max_p)
 
-    def spin_test(
-        self, other: Result, permutations: int = 1000, seed: int = 0
-    ) -> tuple[float, float]:
-        """The correlation of two surface statistic maps, and its p under random rotations."""
-        return self._data.spin_test(other._data, permutations, seed)
+    def spin_test(self, other: Result, permutations: int = 1000, seed: int = 0) -> SpinTest:
+        """The correlation of two surface statistic maps, and its p under rotations of this one.
+
+        The answer is ``(r, p)``, and also has ``spun``, ``fixed``, ``permutations`` and ``seed``.
+        """
+        return spin_results(self._data, other._data, permutations, seed)
 
     def _table(self) -> pd.DataFrame:
-        return self.peaks()
+        return self.regions() if self._data.support.kind == "regions" else self.peaks()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Result) and (other.id, other.scale) == (self.id, self.scale)

@@ -25,7 +25,7 @@ from morpho.cohort_data.ingest.arrays import identifier
 from morpho.cohort_data.queries import Filter, results_table
 from morpho.cohort_data.view import View
 from morpho.errors import InputError, MorphoWarning, unknown
-from morpho.measures.base import Measure
+from morpho.measures.base import Binding, Measure
 from morpho.measures.change import Derived
 from morpho.measures.density import Density
 from morpho.measures.imported import Maps, Outcome
@@ -189,10 +189,11 @@ class Study(Generic[C]):
         ``other`` is a column of the table, or a second measure. With a column, ``between`` (such as
         ``"group: autism - control"``) tests the difference between two groups' correlations.
         """
-        measure, context = self._measure(measure), self._context
-        if isinstance(other, str) and other in self._cohort.table:
+        context = self._context
+        if isinstance(other, str) and other in ("subject", "visit", *self._cohort._columns):
             other = self._column(other)
         other = self._measure(other)
+        measure = self._measure(measure, other.column if isinstance(other, Outcome) else None)
         with self._running():
             if isinstance(other, Outcome):
                 key = questions.correlate_score(context, measure, other.column, between)
@@ -291,9 +292,10 @@ class Study(Generic[C]):
         with self._running():
             return write_report(self._context.archive, self.name, path, atlas)
 
-    def _measure(self, measure: Measure | str) -> Measure:
+    def _measure(self, measure: Measure | str, score: str | None = None) -> Measure:
         if isinstance(measure, Measure):
-            return measure
+            formula = self.formula + (f" + `{score}`" if score else "")
+            return measure._bound(Binding(self._context.archive, formula))
         ledger = self._context.archive.ledger()
         maps, name = ledger.map_spaces, str(measure).rpartition(":")[2]
         if (
@@ -305,7 +307,7 @@ class Study(Generic[C]):
                 f"{name!r} names both imported maps and one of morpho's measures. Give "
                 f"morpho.Maps({name!r}) or morpho.{shortcuts()[name][0].__name__}()."
             )
-        return as_measure(measure, maps, list(self._cohort.table.columns[2:]))
+        return as_measure(measure, maps, self._cohort._columns)
 
     def _column(self, name: str) -> Outcome:
         ledger = self._context.archive.ledger()

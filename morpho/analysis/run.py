@@ -21,7 +21,7 @@ from morpho.cohort_data.sample import (
     missing_column,
 )
 from morpho.cohort_data.summary import unselected
-from morpho.cohort_data.table import full_table
+from morpho.cohort_data.table import studied_table
 from morpho.common_space.frame import Frame, space_caution
 from morpho.common_space.quality import flags_of, warn_of_doubts
 from morpho.errors import DesignError, MorphoWarning, listing
@@ -50,7 +50,7 @@ class Context:
         from morpho.stats.formula import formula_variables
 
         ledger = self.archive.ledger()
-        columns = list(full_table(ledger)[1].columns)
+        columns = list(studied_table(ledger).columns)
         names = formula_variables(self.definition.formula, [*columns, "years"])
         names += [self.definition.blocks] if self.definition.blocks else []
         for name in names:
@@ -60,12 +60,15 @@ class Context:
 
     def sample(self, measures: Sequence[Measure], columns: Sequence[str] = ()) -> Sample:
         ledger, definition = self.archive.ledger(), self.definition
-        if not ledger.rows:
-            raise DesignError(f"{self.archive.path} holds no scans yet. Add some first.")
+        no_scans = DesignError(f"{self.archive.path} holds no scans yet. Add some first.")
+        if not ledger.rows and not ledger.covariates:
+            raise no_scans
         needed = tuple(dict.fromkeys([*self.variables(), *columns]))
         request = Request(definition.conditions, needed, parts=definition.parts)
         for measure in measures:
             request = measure._request(ledger, request)
+        if not ledger.rows and request.surfaces:
+            raise no_scans
         sample = gather(ledger, request)
         if definition.flagged == "drop" and sample.rows:
             flags = zip(

@@ -69,7 +69,9 @@ def _map(result: MapData, atlas: morpho.Atlas | None, told: Sequence[str] = ()) 
     for warning in result.record.warnings:
         if warning not in told:
             say(f"Note: {warning}")
-    if result.support.kind != "scalar":
+    if result.support.kind == "regions":
+        _regions(result)
+    elif result.support.is_map:
         _places(result, atlas)
     if len(result.scales) > 1:
         say("\n" + "\n".join(sentences.of_scales(result)) + "\n")
@@ -77,6 +79,25 @@ def _map(result: MapData, atlas: morpho.Atlas | None, told: Sequence[str] = ()) 
         headers = {"max_t": f"max {name}", "min_t": f"min {name}", "p": sentences.p_name(result)}
         headers |= {"variability": "variability (mm²)", "p_within_scale": "p within scale"}
         draw(result.trajectory.reset_index(), headers=headers)
+
+
+def _regions(result: MapData) -> None:
+    from morpho.cohort_data.queries import LEVEL
+    from morpho.result_data import sentences
+    from morpho.result_data.regions import strongest_first
+
+    table = strongest_first(result)
+    found = table[table["p_corrected"] <= LEVEL]
+    wanted = ["part", "region", "effect", "low", "high", "effect_size", "stat", "p_corrected"]
+    shown = [name for name in wanted if table[name].notna().any()]
+    headers = {"stat": result.record.statistic, "p_corrected": sentences.p_name(result)}
+    title = "Significant regions" if len(found) else "The strongest regions"
+    units = f"; effect: {units}" if (units := result.record.effect_units) else ""
+    say(f"\n{title}{f' (95 % intervals{units})' if 'low' in shown else ''}:")
+    listed = found.head(_MOST_ROWS) if len(found) else table.head(_FEW_ROWS)
+    draw(listed[shown], headers=headers | {"effect_size": "effect size"})
+    if len(table) > len(listed):
+        say(f"'morpho export' writes all {len(table):,} regions.")
 
 
 def _places(result: MapData, atlas: morpho.Atlas | None) -> None:

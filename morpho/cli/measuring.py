@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
 import morpho
-from morpho.cli.options import Several, flags, given
+from morpho.cli.options import Expression, Flag, Several, flags, given
 from morpho.cli.values import numbers, words
 from morpho.errors import InputError, unknown
 
@@ -21,7 +22,8 @@ MeasureName = Annotated[
         "relative-area, jacobian, log-jacobian, dilatation, volume, log-volume, "
         "volume-from-area, volume-from-thickness, mean-curvature, gaussian-curvature, "
         "max-curvature, min-curvature, displacement, displacement-vector, the name of imported "
-        "maps, or a numeric column. Put mean:, adjusted:, "
+        "maps, a numeric column, or regions' columns as a pattern such as '*_thickness'. "
+        "Put mean:, adjusted:, "
         "asymmetry:, rate:, percent-change:, log-change: or difference: before one to derive "
         "another, as in rate:thickness."
     ),
@@ -59,6 +61,14 @@ class Measuring:
         Of a change: the visits to use.
     preserve
         Of density, with --model fraction: what registration keeps of each scan's tissue.
+    by_region
+        Take the mean in each region of --atlas, and correct over the regions.
+    harmonize
+        The column of sites, whose differences ComBat is to remove.
+    keep
+        With --harmonize: the terms whose effects must survive. By default, the formula's.
+    fit
+        Harmonize with the fit of this earlier result, so that no scan's values move.
     """
 
     fwhm: str | None = None
@@ -72,13 +82,46 @@ class Measuring:
     affine: str | None = None
     visits: Several = None
     preserve: Literal["volume", "thickness"] | None = None
+    by_region: Flag = False
+    harmonize: str | None = None
+    keep: Expression | None = None
+    fit: str | None = None
 
-    def of(self, name: str, cohort: morpho.Cohort, recipe: str | None = None) -> morpho.Measure:
+    def of(
+        self,
+        name: str,
+        cohort: morpho.Cohort,
+        recipe: str | None = None,
+        atlas: morpho.Atlas | None = None,
+    ) -> morpho.Measure:
+        if self.by_region and atlas is None:
+            raise InputError("--by-region needs --atlas lh.aparc.annot rh.aparc.annot.")
+        if self.keep and not self.harmonize:
+            raise InputError("--keep goes with --harmonize; name the column of sites too.")
+        own = replace(self, by_region=False, harmonize=None, keep=None, fit=None)
+        if re.search(r"[*?]", name) and name not in [*cohort._columns, *cohort.maps]:
+            if own != Measuring():
+                raise InputError(f"The columns {name!r} take no settings of a measure.")
+            return self._by_scan(morpho.Regions(name, atlas), None)
+        return self._by_scan(own._named(name, cohort, recipe), atlas if self.by_region else None)
+
+    def _by_scan(self, measure: morpho.Measure, atlas: morpho.Atlas | None) -> morpho.Measure:
+        """Regions are taken and harmonized in each scan, before any change or adjustment."""
+        if isinstance(measure, morpho.Change | morpho.Adjusted):
+            return replace(measure, measure=self._by_scan(measure.measure, atlas))
+        if atlas is not None:
+            measure = morpho.Regions(measure, atlas)
+        if self.harmonize or self.fit:
+            return morpho.Harmonized(measure, self.harmonize or "site", self.keep, self.fit)
+        return measure
+
+    def _named(self, name: str, cohort: morpho.Cohort, recipe: str | None) -> morpho.Measure:
         """With a recipe, the flags change its own density or thickness."""
         from morpho.analysis.recipes import recipe_of
         from morpho.measures.registry import as_measure, shortcuts
 
         options = given(self)
+        options.pop("by_region", None)
         if self.measure_space is not None:
             options["space"] = options.pop("measure_space")
         if self.fwhm is not None:
@@ -93,7 +136,7 @@ class Measuring:
 
             options["affine"] = read_affine(self.affine)
         name, maps = _unambiguous(name, cohort)
-        columns = list(cohort.table.columns[2:])
+        columns = cohort._columns
         last, known = name.rpartition(":")[2].strip(), [*maps, *shortcuts(), *columns]
         if name not in known and last not in known:
             raise InputError(unknown("measure or column", last, known))

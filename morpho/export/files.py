@@ -32,6 +32,7 @@ from morpho.mesh.resample import nearest_vertex
 from morpho.result_data.composite import AnyResult, ComparisonData, CorrelationData
 from morpho.result_data.explanation import table_of
 from morpho.result_data.maps import MapData
+from morpho.result_data.regions import region_table
 from morpho.runtime.paths import as_path
 from morpho.schema.keys import digest
 from morpho.schema.spaces import SphereMesh
@@ -64,7 +65,7 @@ def export(
     sidecars = []
     for result, target, own in zip(members, targets, tables, strict=True):
         bundle = _Bundle(result, target, path, format, written)
-        if result.support.kind != "scalar":
+        if result.support.is_map:
             bundle.add_maps(result, layers(result).values())
         bundle.add_tables(own)
         sidecars.append(bundle.finish())
@@ -87,6 +88,8 @@ def export(
 def _tables(result: MapData, target: Target, atlas: Atlas | None) -> dict[str, pd.DataFrame]:
     if result.support.kind == "scalar":
         return {"peaks": result.peaks()}
+    if result.support.kind == "regions":
+        return {"regions": region_table(result)}
     tables = dict(zip(("peaks", "clusters"), result.places(atlas), strict=True))
     if target.nearest:
         tables = {name: _renumbered(table, result, target) for name, table in tables.items()}

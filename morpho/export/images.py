@@ -57,6 +57,8 @@ def _layer(result: MapData, name: str) -> Layer:
         raise InputError(
             f"{result.record.measure} is one number per scan, so it has no map. See peaks()."
         )
+    if result.support.kind == "regions":
+        raise InputError(f"{result.record.measure} has a value for each region. See regions().")
     known = layers(result)
     require_choice("map", name, known)
     return known[name]

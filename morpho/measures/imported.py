@@ -19,6 +19,7 @@ from morpho.errors import InputError, require_choice, unknown
 from morpho.measures.base import Measure
 from morpho.measures.map_gaps import TISSUE, Gaps
 from morpho.measures.reader import Reader, Widths, smoothed, widths_on
+from morpho.measures.registry import as_measure
 from morpho.schema.keys import digest
 from morpho.schema.ledger import Ledger, Row
 from morpho.schema.spaces import read_space
@@ -155,3 +156,15 @@ class Outcome(Measure):
             raise InputError(f"The column {self.column!r} holds text; an outcome needs numbers.")
         values = {row.id: value for row, value in zip(sample.rows, column, strict=True)}
         return Reader(Support.single(), lambda row, _: np.array([[values[row.id]]], np.float64))
+
+
+def as_given(measure: Measure, ledger: Ledger) -> Measure:
+    """The measure; or the column or imported maps that its plain name must mean in this cohort."""
+    name = measure.name
+    if measure._inner or measure != as_measure(name):
+        return measure
+    if name in ledger.map_spaces and not any(row.scan for row in ledger.rows.values()):
+        return Maps(name)
+    if isinstance(measure, Maps) and name not in ledger.map_spaces and name in ledger.columns:
+        return Outcome(name)
+    return measure

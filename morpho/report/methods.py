@@ -93,6 +93,8 @@ def _result(result: MapData) -> Iterator[str]:
     place = ""
     if support.kind == "volume":
         place = f" at each of {support.n_points:,} voxels"
+    elif support.kind == "regions":
+        place = f" in each of {support.n_points:,} regions"
     elif support.kind == "surface":
         sides = [part for part in support.masks if part != "whole"]
         where = f" of the {joined(sides)} side{'s' * (len(sides) > 1)}" if sides else ""

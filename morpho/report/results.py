@@ -19,6 +19,7 @@ from morpho.result_data import sentences
 from morpho.result_data.composite import AnyResult, ComparisonData, CorrelationData
 from morpho.result_data.explanation import AMOUNTS, table_of
 from morpho.result_data.maps import MapData
+from morpho.result_data.regions import parcels, strongest_first
 from morpho.result_data.sentences import p_name
 
 _FIGURES: dict[type, Any] = {
@@ -27,6 +28,7 @@ _FIGURES: dict[type, Any] = {
     CorrelationData: correlation_figure,
 }
 _MOST_ROWS = 30
+_MOST_REGIONS = 200
 _MOST_SCANS = 1000  # whose maps are evaluated again, for the figure of their values
 
 
@@ -85,6 +87,10 @@ def _result(made: Section, result: MapData, atlas: Atlas | None) -> None:
         made.tables.append(table("The test", result.peaks(), _point_columns(result)))
         return
 
+    if kind == "regions":
+        _regions(made, result)
+        return
+
     peaks, clusters = result.places(atlas)
     if "region" in peaks and len(peaks) and peaks["region"].iloc[0]:
         made.findings.append(f"That point lies in the atlas's region {peaks['region'].iloc[0]}.")
@@ -113,6 +119,26 @@ def _result(made: Section, result: MapData, atlas: Atlas | None) -> None:
         )
         listed = peaks[found] if found.any() else peaks
         made.tables.append(table(caption, listed, columns, _MOST_ROWS, where))
+
+
+def _regions(made: Section, result: MapData) -> None:
+    made.draw(result, "forest", "Each region's effect.")
+    if parcels(result).spheres:
+        made.draw(result, "stat", f"Each region's {result.record.statistic}.")
+    if len(result.scales) > 1:
+        made.draw(result, "scales", "Variability, the statistic and p by registration scale.")
+    if result.record.n_scans <= _MOST_SCANS and result.measure(to_describe=True)._is_quick:
+        made.draw(result, "values", "Each scan's value in the strongest region.")
+    columns = _point_columns(result)
+    tests: dict[str, tuple[str, str]] = {
+        name: columns.pop(name) for name in ("p", "p_corrected") if name in columns
+    }
+    if "effect" in columns:
+        columns |= {"low": ("95 % from", "#.3g"), "high": ("to", "#.3g")}
+    columns |= {"effect_size": ("effect size", ".2f"), **tests}
+    made.tables.append(
+        table("Regions, strongest first", strongest_first(result), columns, _MOST_REGIONS)
+    )
 
 
 def _point_columns(result: MapData) -> dict[str, tuple[str, str]]:

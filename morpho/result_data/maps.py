@@ -177,21 +177,3 @@ class MapData(ResultData):
         if atlas is not None:
             table["region"] = region_names(self.support, atlas, self.frame)[1][points]
         return table
-
-    def spin_test(self, other: MapData, permutations: int, seed: int) -> tuple[float, float]:
-        from morpho.mesh.resample import interpolation_matrix, resample
-        from morpho.stats.spin import spin_test
-
-        ours, theirs = self.support.space.spheres, other.support.space.spheres
-        if not ours or not ours.keys() <= theirs.keys():
-            raise InputError("A spin test needs two surface results with the same parts.")
-        second = {
-            part: resample(
-                other.stat[part], interpolation_matrix(m.points, m.faces, ours[part].points)
-            )
-            for part, m in theirs.items()
-            if part in ours
-        }
-        sizes = self.support.spread(self.domain.sizes, 0)
-        spheres = {part: mesh.points for part, mesh in ours.items()}
-        return spin_test(self.stat, second, spheres, sizes, permutations, seed)

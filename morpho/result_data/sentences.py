@@ -60,7 +60,14 @@ def claims(result: MapData) -> list[str]:
         return ["No significant effect was found. That does not show that there is none."]
     found = [c for c, sign in zip(result.record.claims, (1, -1), strict=False) if sign in signs]
     leads = [""] if scalar else ["in places, ", "elsewhere, "]
+    if result.support.kind == "regions":
+        leads = ["in some regions, ", "in others, "]
     return [capitalised(f"{lead}{each}.") for lead, each in zip(leads, found, strict=False)]
+
+
+def region_name(row: Any) -> str:
+    """Such as "left insula", from a row of a table of regions."""
+    return row["region"] if row["part"] == "whole" else f"{row['part']} {row['region']}"
 
 
 def _peak(result: MapData, peak: Any) -> str:
@@ -76,6 +83,8 @@ def _peak(result: MapData, peak: Any) -> str:
     text += f", {p_name(result)} = {peak['p_corrected']:.2g}"
     if peak["part"] == "scan":
         return text
+    if result.support.kind == "regions":
+        return f"{text}, in {region_name(peak)}"
     side = "" if peak["part"] in ("volume", "whole") else f"{peak['part']} "
     width = f", and prefers {peak['fwhm']:g} mm of smoothing" if result.record.widths else ""
     place = ", ".join(str(round(peak[axis])) for axis in "xyz")
@@ -94,6 +103,12 @@ def finding(result: MapData) -> str:
     if result.support.kind == "scalar":
         return f"{strongest}."
     level = _level(result)
+    if result.support.kind == "regions":
+        names = [region_name(row) for _, row in result.peaks(LEVEL).iterrows()]
+        of = f"of {result.field.n_tested:,} regions"
+        found = f"{len(names)} {of} at {level}{where} ({listing(names, 8)})"
+        found = found if names else f"none {of} reaches {level}{where}"
+        return f"{found}. The strongest has {strongest}."
     clusters = result.clusters()
     if clusters.empty:
         return f"no point reaches {level}{where}. The strongest has {strongest}."
@@ -153,7 +168,7 @@ def of_power(result: MapData) -> list[str]:
     text = f"The smallest effect that it would detect with 80 % power is {size.strip()}"
     if result.support.kind == "scalar":
         return [f"{text}."]
-    text += " at the median point"
+    text += f" at the median {'point' if result.support.is_map else 'region'}"
     if result.correction.clusters or result.correction.name == "tfce":
         text += ", if it is broad enough to form a significant cluster"
     if widths := result.record.widths:

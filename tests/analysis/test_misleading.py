@@ -1,5 +1,6 @@
 """Designs that can be fitted but would be misread, and designs that cannot."""
 
+import pickle
 import warnings
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 
 import morpho
 from morpho.errors import DesignError, MorphoWarning
-from tests.analysis.tabled import cohort_of, three_sites
+from tests.analysis.tabled import POINTS, cohort_of, three_sites
 
 
 def said(cohort, formula, contrast, **settings):
@@ -114,3 +115,65 @@ def test_the_remedy_gives_the_rate_of_ageing_across_random_sites(ageing, time):
 def test_two_visits_at_the_same_times_cannot_identify_a_random_slope(ageing):
     message = said(ageing.select("years < 1.5"), "years + (1 + years | subject)", "years")
     assert "cannot tell the variances of (1 + years | subject)" in message
+
+
+def test_the_covariate_that_dropped_every_follow_up_is_named(ageing):
+    with pytest.raises(DesignError, match=r"more than one scan.*missing sex \(60\)"):
+        said(ageing, "sex + age + (1 | subject)", "age")
+
+
+def test_a_spin_test_is_recorded_and_warns_of_shared_subjects(tmp_path):
+    values = np.random.default_rng(0).normal(2.5, 0.1, (60, POINTS))
+    cohort = cohort_of(tmp_path, three_sites(), values)
+    a, b, not_b = (
+        morpho.Study(cohort.select(where), where, "age", "age", correction="none").test("m")
+        for where in ("site == 'a'", "site == 'b'", "site != 'b'")
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        found = pickle.loads(pickle.dumps(a.spin_test(b, 49, seed=7)))
+    assert (found.spun, found.fixed, found.permutations, found.seed) == (a.id, b.id, 49, 7)
+    assert tuple(found) == (found.r, found.p)
+    with pytest.warns(MorphoWarning, match="share 20 subjects"):
+        a.spin_test(not_b, 49)
+
+
+def surface_warnings(study, measure):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return " ".join(study.test(measure).warnings)
+
+
+@pytest.mark.slow
+def test_coarse_meshes_are_named_where_they_matter(tmp_path):
+    fine, coarse = (
+        morpho.Simulation({"a": 4, "b": 2}, thinning=0, resolution=level, parts=("left",))
+        for level in (4, 3)
+    )
+    cohort = morpho.Cohort.open(tmp_path / "c.morpho", create=True, workers=1)
+    cohort.add_scans((fine if i < 4 else coarse).scan(i) for i in range(6))
+    settings = {"sphere": 2, "correction": "none"}
+    told = surface_warnings(morpho.Study(cohort, "all", "group", "group", **settings), "thickness")
+    assert "from 642 vertices (sub-005) to 2,562" in told
+    assert "the mesh of sub-005, sub-006 is too coarse" in told
+    alike = morpho.Study(cohort.select("group == 'a'"), "alike", "age", "age", **settings)
+    assert "mesh" not in surface_warnings(alike, "thickness")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shared", [True, False])
+def test_an_affine_for_each_visit_is_warned_of(tmp_path, shared):
+    cohort = morpho.Cohort.open(tmp_path / "c.morpho", create=True, workers=1)
+    for scan in morpho.Simulation({"a": 3}, thinning=0, resolution=3, parts=("left",)).scans():
+        white, pial = scan.parts["left"]
+        later = morpho.Surface(0.8 * pial.vertices + 0.2 * white.vertices, pial.faces, pial.sphere)
+        for visit, outer in (("1", pial), ("2", later)):
+            affine = scan.affine if shared else None
+            cohort.add_scan(scan.subject, visit, left=(white, outer), affine=affine)
+    study = morpho.Study(cohort, "s", "1", "mean", sphere=2, correction="none")
+    moved, thinned = (
+        surface_warnings(study, morpho.Change(each, "difference", visits=("1", "2")))
+        for each in ("displacement", "thickness")
+    )
+    assert ("an affine of its own" in moved) == (not shared)
+    assert "affine" not in thinned

@@ -166,7 +166,7 @@ def test(
     atlas = labels.load()
     with computing.open(store) as cohort:
         study = filing.study(cohort, formula, contrast, **inference.settings(), **series.settings())
-        first = measuring.of(measure, cohort)
+        first = measuring.of(measure, cohort, atlas=atlas)
         others = [Measuring().of(name, cohort) for name in joint_with or ()]
         with _filed(study, filing, atlas):
             tested = morpho.Joint(first, *others) if others else first
@@ -202,8 +202,8 @@ def correlate(
     atlas = labels.load()
     with computing.open(store) as cohort:
         study = filing.study(cohort, formula, None, **inference.settings(), **series.settings())
-        second = other if other in cohort.table else Measuring().of(other, cohort)
-        first = measuring.of(measure, cohort)
+        second = other if other in cohort._columns else Measuring().of(other, cohort)
+        first = measuring.of(measure, cohort, atlas=atlas)
         with _filed(study, filing, atlas):
             present(study.correlate(first, second, between=between)._data, atlas)
 
@@ -232,7 +232,7 @@ def regions(
         raise InputError("Give an atlas, as --atlas lh.aparc.annot rh.aparc.annot.")
     with computing.open(store) as cohort:
         study = morpho.Study(selected(cohort, select), "regions", **series.settings())
-        table = study.regions(measuring.of(measure, cohort), atlas, scale)
+        table = study.regions(measuring.of(measure, cohort, atlas=atlas), atlas, scale)
     if format == "table" and not table["visit"].astype(bool).any():
         table = table.drop(columns="visit")
     emit(table, format, keys=1 + ("visit" in table))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,15 @@ from morpho.errors import InputError, listing, require_choice
 from morpho.plotting.colours import Paint
 from morpho.plotting.style import BLUE, GREY, MESH_DPI, ORANGE, WIDTH, new_figure, styled
 from morpho.report.figures.brains import Brain
+from morpho.report.figures.forest import forest_figure
 from morpho.report.figures.paint import check_level, heading, paint_of
 from morpho.report.figures.slices import Slicer
 from morpho.report.figures.values import values_figure
 from morpho.result_data.maps import MapData
+from morpho.result_data.regions import painted, parcels
 from morpho.result_data.sentences import p_name
 
-KINDS = ("stat", "effect", "p", "mean", "scales", "values")
+KINDS = ("stat", "effect", "p", "mean", "scales", "values", "forest")
 _AXIAL = 6  # slices in the lower row
 _IN_A_ROW = 4  # views
 
@@ -39,18 +42,20 @@ def result_figure(
 ) -> Figure:
     """See `Result.plot`."""
     support = result.support.kind
-    kind = kind or ("values" if support == "scalar" else "stat")
+    kind = kind or {"scalar": "values", "regions": "forest"}.get(support, "stat")
     require_choice("kind of figure", kind, KINDS)
     if kind == "values":
         return values_figure(result, by, place)
     near = place.pop("near", None) if support == "volume" and kind != "scales" else None
     unused: dict[str, Any] = {"by": by}
-    if support == "volume" or kind == "scales":
+    if support == "volume" or kind in ("scales", "forest"):
         unused |= {"surface": surface, "views": views}
     if stray := [*place, *(name for name, value in unused.items() if value is not None)]:
         raise InputError(f"The {kind!r} figure has no option {listing(stray)}. Leave it out.")
     if kind == "scales":
         return _scales(result, max_p)
+    if kind == "forest":
+        return forest_figure(result, max_p)
     if support == "scalar":
         raise InputError(
             f"{result.record.measure} is one number per scan, not a map; plot its 'values'."
@@ -67,7 +72,24 @@ def result_figure(
     note = paint.note if kind in ("mean", "p") else f"{result.record.direction} {paint.note}"
     if support == "volume":
         return _slices(result, paint, title, note, near, marked=kind != "mean")
-    return _views(Brain.of(result.support.space.spheres, surface), views, paint, title, note)
+    spheres = result.support.space.spheres
+    if support == "regions":
+        spheres, paint = parcels(result).spheres, _on_vertices(result, paint)
+    return _views(Brain.of(spheres, surface), views, paint, title, note)
+
+
+def _on_vertices(result: MapData, paint: Paint) -> Paint:
+    if not parcels(result).spheres:
+        raise InputError(
+            "These regions came without an atlas, so they cannot be painted. Plot the 'forest', or "
+            "test them with their atlas."
+        )
+    return replace(
+        paint,
+        values=painted(result, paint.values, np.nan),
+        shown=painted(result, paint.shown, False) if paint.shown else None,
+        outlined=painted(result, paint.outlined, False) if paint.outlined else None,
+    )
 
 
 def _views(brain: Brain, views: Any, paint: Paint, title: str, note: str) -> Figure:

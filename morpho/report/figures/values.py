@@ -16,7 +16,7 @@ from morpho.errors import InputError, listing, require_choice
 from morpho.measures.joint import Joint
 from morpho.plotting.style import COLOURS, GREY, MARKERS, TIE, WIDTH, new_figure, plain, with_units
 from morpho.result_data.maps import MapData
-from morpho.result_data.sentences import capitalised, members, p_name
+from morpho.result_data.sentences import capitalised, members, p_name, region_name
 from morpho.result_data.values import values_at
 from morpho.stats.design_factors import level_label
 
@@ -101,6 +101,8 @@ def _described(result: MapData, place: dict[str, Any]) -> tuple[str, list[str]]:
     test += f"{p_name(result)}{equals}{peak['p_corrected']:.2g}."
     if peak["part"] == "scan":
         return label, [f"Test of {result.record.contrast}: {test}"]
+    if result.support.kind == "regions":
+        return f"{label} in {region_name(peak)}", [f"Here {test}", chosen]
     side = f"{peak['part']}{TIE}" if peak["part"] in ("left", "right") else ""
     return f"{label} at the peak, {side}{_point(peak[['x', 'y', 'z']])}", [f"Here {test}", chosen]
 
