@@ -19,8 +19,10 @@ from morpho.runtime.caches import provide_caches as _provide_caches
 
 if TYPE_CHECKING:
     from morpho.atlas import Atlas
+    from morpho.battery import Battery
     from morpho.cohort import Cohort
     from morpho.cohort_data.ingest.report import ImportReport
+    from morpho.cohort_data.masks import Mask
     from morpho.cohort_model import CohortModel, Modes
     from morpho.measures.asymmetry import Asymmetry
     from morpho.measures.base import Measure
@@ -34,7 +36,9 @@ if TYPE_CHECKING:
     from morpho.measures.regional import Regions
     from morpho.measures.shape import Area, Curvature, Displacement, Jacobian, LocalVolume
     from morpho.measures.thickness import Thickness
+    from morpho.plotting.forest import forest_plot
     from morpho.representation import WFSRepresentation
+    from morpho.result_data.difference import Difference
     from morpho.results import Comparison, Correlation, Result
     from morpho.simulation.simulator import Simulation
     from morpho.study import Study
@@ -48,7 +52,11 @@ _provide_caches()
 
 _HOMES = {
     "atlas": "Atlas",
+    "battery": "Battery",
     "cohort": "Cohort",
+    "cohort_data.masks": "Mask",
+    "plotting.forest": "forest_plot",
+    "result_data.difference": "Difference",
     "cohort_data.ingest.report": "ImportReport",
     "measures.asymmetry": "Asymmetry",
     "measures.base": "Measure",
@@ -76,6 +84,7 @@ __all__ = [  # noqa: RUF022  (grouped by purpose)
     "Surface", "WFSRepresentation", "Atlas", "Simulation", "reconstruct",
     "Cohort", "Subject", "Scan", "CohortModel", "Modes", "ImportReport",
     "Study", "Result", "Comparison", "Correlation",
+    "Battery", "Difference", "Mask", "forest_plot",
     "Thickness", "Density", "Area", "Jacobian", "LocalVolume", "Curvature", "Displacement",
     "Maps", "Outcome", "Asymmetry", "Change", "Joint", "Mean", "Adjusted",
     "Harmonized", "Regions",

@@ -4,26 +4,32 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from morpho.cohort_data import edits, history, maintenance, queries
+from morpho.cohort_data import edits, freezes, history, maintenance, queries
 from morpho.cohort_data.ids import find_anyone
 from morpho.cohort_data.ingest.report import ImportReport
+from morpho.cohort_data.queries import Names
 from morpho.cohort_data.sample import Request, gather
 from morpho.cohort_data.selection import satisfied
 from morpho.cohort_data.subjects import has_subject, subject_ids, subject_of
 from morpho.cohort_data.summary import visit_summary
 from morpho.cohort_data.table import full_table, included, selected
 from morpho.cohort_data.view import View
-from morpho.errors import InputError, NotFoundError, unknown
+from morpho.errors import InputError, NotFoundError, spelled, unknown
 from morpho.runtime.resources import Resources
 from morpho.schema.connection import Archive
+from morpho.schema.plans import latest_plans
+from morpho.schema.results import stored_results
 from morpho.schema.studies import latest_definitions
 
 if TYPE_CHECKING:
+    from morpho.atlas import Atlas
+    from morpho.battery import Battery
     from morpho.cohort_model import CohortModel
     from morpho.results import Comparison, Correlation, Result
     from morpho.study import Study
@@ -83,6 +89,7 @@ class Cohort(View):
         *,
         layout: str | None = None,
         replace: bool = False,
+        reason: str = "",
         register: bool = False,
         sphere: Any = None,
         max_degree: int | None = None,
@@ -100,6 +107,8 @@ class Cohort(View):
         replace
             Fit again the scans whose files have changed; the old ones stay, for old results. Also
             those whose records are damaged, or that are stored to another ``max_degree``.
+        reason
+            Why scans are replaced, for `history`. The other methods that add take it too.
         register
             Compute a registered sphere for scans that lack one.
         sphere
@@ -112,7 +121,7 @@ class Cohort(View):
         from morpho.cohort_data.ingest.fit import FitOptions
         from morpho.cohort_data.ingest.folders import add_folder
 
-        options = FitOptions(replace, register, max_degree)
+        options = FitOptions(replace, register, max_degree, reason)
         with self._running():
             return add_folder(
                 self._archive, source, layout, table, table_options, sphere, options, dry_run
@@ -148,6 +157,7 @@ class Cohort(View):
         space: str = "MNI305",
         template: str | None = None,
         replace: bool = False,
+        reason: str = "",
         register: bool = False,
         max_degree: int | None = None,
     ) -> ImportReport:
@@ -171,7 +181,7 @@ class Cohort(View):
         scan = given_scan(subject, visit, parts, cortex, affine, covariates, space, template)
         with self._running():
             report = import_given(
-                self._archive, [scan], 1, FitOptions(replace, register, max_degree)
+                self._archive, [scan], 1, FitOptions(replace, register, max_degree, reason)
             )
         if report.changed:
             raise InputError(
@@ -189,6 +199,7 @@ class Cohort(View):
         space: str = "MNI305",
         template: str | None = None,
         replace: bool = False,
+        reason: str = "",
         register: bool = False,
         max_degree: int | None = None,
     ) -> ImportReport:
@@ -203,7 +214,7 @@ class Cohort(View):
 
         given = (described_scan(scan, space, template) for scan in scans)
         total = len(scans) if isinstance(scans, Sized) else None
-        options = FitOptions(replace, register, max_degree)
+        options = FitOptions(replace, register, max_degree, reason)
         with self._running():
             return import_given(self._archive, given, total, options)._warn()
 
@@ -235,6 +246,7 @@ class Cohort(View):
         mask: Any = None,
         space: str | None = None,
         replace: bool = False,
+        reason: str = "",
         amount: bool | None = None,
     ) -> ImportReport:
         """Add maps made elsewhere, as a measure of this name.
@@ -259,7 +271,9 @@ class Cohort(View):
         from morpho.cohort_data.ingest.maps import add_maps
 
         with self._running():
-            report = add_maps(self._archive, name, maps, sphere, mask, space, replace, amount)
+            report = add_maps(
+                self._archive, name, maps, sphere, mask, space, replace, amount, reason
+            )
         return report._warn()
 
     # Keeping
@@ -278,14 +292,15 @@ class Cohort(View):
         """Undo an exclusion."""
         edits.set_excluded(self._archive, subject, visit, reason, False)
 
-    def withdraw(self, subject: str, *, reason: str = "") -> None:
+    def withdraw(self, subject: str, *, reason: str = "") -> list[str]:
         """Delete a subject's scans, maps, covariates and cached values from the disk, for good.
 
         Results that used them are marked. Their ID stays, so that no later import brings them back.
+        They leave every freeze too; this returns the names of those that it changed.
         """
         from morpho.cohort_data.withdrawal import withdraw
 
-        withdraw(self._archive, subject, str(reason))
+        return withdraw(self._archive, subject, str(reason))
 
     def readmit(self, subject: str, *, reason: str = "") -> None:
         """Allow a withdrawn subject's data to be added again."""
@@ -338,6 +353,35 @@ class Cohort(View):
         if subject is not None:
             subject = find_anyone(self._archive.ledger(), subject)
         return history.history(self._archive, subject)
+
+    # Freezes
+
+    def freeze(self, name: str, *, note: str = "", columns: Sequence[str] = ()) -> Cohort:
+        """Name the cohort as it is, results too, and return it as `at` does. It copies nothing.
+
+        On a freeze or a date, this names that state. ``columns`` then adds covariates that it
+        lacks, with their values of today. A selection is no part of a freeze.
+
+        Examples
+        --------
+        >>> paper = cohort.freeze("paper-2026", note="as submitted")
+        >>> review = paper.freeze("review", columns=["education"])
+        """
+        if self._conditions:
+            raise InputError("A freeze is of the whole cohort. Freeze that, and then select.")
+        return self._view((), freezes.freeze(self._archive, name, note, columns))
+
+    def at(self, when: str | date) -> Cohort:
+        """The cohort as it was at a freeze, or at the end of a date such as "2026-03-31" (UTC).
+
+        Only a withdrawal changes it. Studies can run on it, and their results stay current.
+        """
+        return self._view(self._conditions, freezes.at(self._archive, when))
+
+    @property
+    def freezes(self) -> pd.DataFrame:
+        """A row per freeze: its name, time and size, who has withdrawn from it, and its note."""
+        return freezes.freezes_table(self._archive)
 
     # Looking
 
@@ -400,6 +444,16 @@ class Cohort(View):
                 table = quality_table(model._frame, model._sample.rows, model._sample.dropped)
         return with_other_flags(self._archive, rows, table)
 
+    def drift(self, by: str | Sequence[str] | None = None, *, space: str = "auto") -> pd.DataFrame:
+        """Mean thickness (mm) at each visit: of all scans, and by the levels of some columns.
+
+        By default those are ``group`` and any that names a scanner, site, protocol or version.
+        ``change`` is the mean percentage by which a scan differs from its subject's previous one.
+        """
+        from morpho.cohort_data.acquisition import thickness_by_wave
+
+        return thickness_by_wave(self._archive.ledger(), self.quality(space=space), by)
+
     def add_summaries(
         self, names: Sequence[str] | None = None, *, bandwidth: float = 0.0
     ) -> pd.DataFrame:
@@ -417,23 +471,23 @@ class Cohort(View):
 
     def results(
         self,
-        study: str | None = None,
-        measure: str | None = None,
+        study: Names = None,
+        measure: Names = None,
         *,
-        contrast: str | None = None,
+        contrast: Names = None,
         max_p: float | None = None,
         since: Any = None,
         until: Any = None,
         stale: bool | None = None,
         near: tuple[float, float, float] | None = None,
         radius: float = 10.0,
-        space: str | None = None,
+        space: Names = None,
     ) -> pd.DataFrame:
         """Stored results, oldest first, with their ``status`` and the ``reason`` for it.
 
         ``max_p`` limits the least corrected p; ``since`` and ``until`` the date (UTC);
         ``stale=False`` keeps the current ones; ``near`` those with a significant peak within
-        ``radius`` mm.
+        ``radius`` mm. A filter by name takes one, or a list.
         """
         wanted = queries.Filter(
             study, measure, contrast, max_p, since, until, stale, near, radius, space
@@ -442,23 +496,61 @@ class Cohort(View):
 
     def peaks(
         self,
-        study: str | None = None,
-        measure: str | None = None,
+        study: Names = None,
+        measure: Names = None,
         *,
-        contrast: str | None = None,
+        contrast: Names = None,
         max_p: float | None = None,
         since: Any = None,
         until: Any = None,
         stale: bool | None = None,
         near: tuple[float, float, float] | None = None,
         radius: float = 10.0,
-        space: str | None = None,
+        space: Names = None,
     ) -> pd.DataFrame:
         """The peaks of stored results, current and significant first. Filters as for `results`."""
         wanted = queries.Filter(
             study, measure, contrast, max_p, since, until, stale, near, radius, space
         )
         return queries.peaks_table(self._archive, wanted)
+
+    def effects(
+        self,
+        study: Names = None,
+        measure: Names = None,
+        *,
+        near: tuple[float, float, float] | None = None,
+        radius: float = 10.0,
+        region: Any = None,
+        atlas: Atlas | None = None,
+        contrast: Names = None,
+        since: Any = None,
+        until: Any = None,
+        stale: bool | None = None,
+        space: Names = None,
+    ) -> pd.DataFrame:
+        """One place in every stored map, null results too. `morpho.forest_plot` draws it.
+
+        Parameters
+        ----------
+        near, radius
+            Take the tested point nearest to (x, y, z), if it is within this many mm.
+        region, atlas
+            Or fit each result's model to the scans' means over a `Mask`, or over an atlas's
+            region: a name, (part, name), or a list of those.
+
+        Returns
+        -------
+        A row per result, filtered as by `results`: ``effect``, the ends ``low`` and ``high`` of
+        its 95 % interval, ``n`` scans, the uncorrected ``p``, and a ``note`` if there is no effect.
+        """
+        from morpho.analysis.effects import effects_table
+
+        wanted = queries.Filter(
+            study, measure, contrast, None, since, until, stale, near, radius, space
+        )
+        with self._running():
+            return effects_table(self._archive, wanted, region, atlas)
 
     def result(self, result_id: str) -> Result | Comparison | Correlation:
         """A stored result, by its id or the start of it."""
@@ -477,8 +569,33 @@ class Cohort(View):
         from morpho.study import Study
 
         if name not in self.studies:
-            raise NotFoundError(unknown("study", name, self.studies))
+            raise NotFoundError(unknown("study", name, self.studies) + self._elsewhere(name))
         return Study._stored(self, name, latest_definitions(self._archive)[name])
+
+    @property
+    def batteries(self) -> list[str]:
+        """Names of the stored batteries."""
+        self._archive.refresh()
+        return list(latest_plans(self._archive))
+
+    def battery(self, name: str) -> Battery:
+        """A stored battery, with its latest plan."""
+        from morpho.battery import Battery
+
+        if name not in self.batteries:
+            raise NotFoundError(unknown("battery", name, self.batteries) + self._elsewhere(name))
+        return Battery._stored(self, latest_plans(self._archive)[name])
+
+    def _elsewhere(self, name: str) -> str:
+        """Where results of this name are, for a message."""
+        records = (record for _, record in stored_results(self._archive.today))
+        for record in (record for record in records if record.study == name):
+            kind = "battery" if record.battery else "study"
+            if record.freeze:
+                at = spelled(f"cohort.at({record.freeze!r})", f"--at {record.freeze!r}")
+                return f" It is a {kind} of a freeze; use {at}."
+            return f" It is a {kind} of today's cohort."
+        return ""
 
     # The store
 
@@ -493,6 +610,10 @@ class Cohort(View):
     def pack(self, file: PathLike) -> Path:
         """Write the whole store as one HDF5 file, which `open` reads."""
         return maintenance.pack(self._archive, file)
+
+    def unpack(self, folder: PathLike) -> Cohort:
+        """Copy a pack or any store to a new, writable folder, with its history; and open that."""
+        return self._view(self._conditions, maintenance.unpack(self._archive, folder))
 
     def __getitem__(self, subject: str) -> Subject:
         """A subject with their scans, excluded ones too."""
@@ -509,7 +630,8 @@ class Cohort(View):
         return len(self.subjects)
 
     def __repr__(self) -> str:
-        where = "".join(f" where {condition}" for condition in self._conditions)
+        where = f" at {self._archive.frozen_as}" if self._archive.freeze else ""
+        where += "".join(f" where {condition}" for condition in self._conditions)
         return f"<Cohort {self.path.name}{where}: {len(self)} subjects, {len(self.table)} scans>"
 
     def _repr_html_(self) -> str:

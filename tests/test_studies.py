@@ -148,3 +148,16 @@ def test_longitudinal(run, tmp_path):
         core = simulation.planted("left", result.sphere["left"]) > 0.99
         assert np.mean(result.effect["left"][core]) == pytest.approx(-0.5, abs=0.15)
         assert result.significant()["left"][core].all()
+
+
+@pytest.mark.slow
+def test_years(run, tmp_path):
+    small = {"resolution": 3, "thinning": 1.5, "parts": ["left"]}
+    printed = run("years", None, SIMULATION=small, GROUPS={"control": 10, "patient": 10})
+    assert "changed these freezes: paper." in printed
+    assert "'group + age' became 'group + age + education'" in printed
+    assert "5 scans added" in printed
+    (again,) = results(tmp_path / "simulated-years/others.morpho", "replication")
+    assert again.significant()["left"].any()
+    assert np.isfinite(again.stat["left"]).sum() < 50
+    assert (tmp_path / "simulated-years/forest.png").exists()

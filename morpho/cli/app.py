@@ -36,18 +36,24 @@ COMMANDS = {
         ("test", "analyse", "Test a contrast at every point of one measure"),
         ("correlate", "analyse", "Correlate a measure with a score or another measure"),
         ("regions", "analyse", "Print each scan's mean of a measure in an atlas's regions"),
-        ("rerun", "rerun", "Repeat stored studies on today's cohort"),
+        ("plan", "battery", "Store a battery of tests from a TOML file, with the date"),
+        ("run", "battery", "Run a battery, and correct over all its tests"),
+        ("rerun", "rerun", "Repeat stored studies and batteries on today's cohort"),
+        ("replicate", "across", "Repeat a study on another cohort, on a freeze, or with a change"),
     ],
     "Look": [
         ("info", "info", "Describe a store: its subjects, visits and studies"),
         ("query", "query", "List stored results or their peaks"),
         ("show", "query", "Print one stored result"),
+        ("diff", "across", "Print what changed from one result to another"),
+        ("effects", "across", "Print one place's effect in every result"),
         ("quality", "info", "Print each scan's quality figures and flags"),
         ("history", "info", "Print every change that was made to the cohort"),
         ("report", "export", "Write a study as one HTML file"),
         ("export", "export", "Write maps, tables or meshes for other programs"),
     ],
     "Keep the cohort": [
+        ("freeze", "freeze", "Name the cohort as it is, or list the freezes"),
         ("correct", "edit", "Correct a subject's covariates"),
         ("exclude", "edit", "Leave a scan or a subject out of every study"),
         ("include", "edit", "Undo an exclusion"),
@@ -60,6 +66,7 @@ COMMANDS = {
         ("verify", "store", "Check every record against its hash"),
         ("gc", "store", "Reclaim the space of cached maps and leftovers"),
         ("pack", "store", "Write the store as one HDF5 file to share"),
+        ("unpack", "store", "Make a writable store from a packed file"),
     ],
 }
 MODULES = {name: module for group in COMMANDS.values() for name, module, _ in group}

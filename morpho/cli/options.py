@@ -16,7 +16,7 @@ from cyclopts import Group, Parameter
 import morpho
 from morpho.cli.cluster import connected
 from morpho.cli.tables import Format
-from morpho.cli.values import by_part, number_or_word, sphere_of, words
+from morpho.cli.values import PARTS, by_part, number_or_word, sphere_of, words
 from morpho.errors import InputError
 from morpho.schema.settings import INFERENCE, SETTINGS, SURFACES
 
@@ -31,6 +31,23 @@ Select = Annotated[
     str | None,
     Parameter(help="""Take the scans that meet a condition: "age >= 18 and sex == 'F'"."""),
 ]
+At = Annotated[
+    str | None, Parameter(help="Take the cohort as it was at this freeze, or on this date (UTC).")
+]
+
+
+def opened(store: Path, at: str | None, **options: Any) -> morpho.Cohort:
+    cohort = morpho.Cohort.open(store, **options)
+    return cohort if at is None else cohort.at(at)
+
+
+def region_names(names: list[str]) -> list[str | tuple[str, str]]:
+    """From words such as insula and left:precentral."""
+    split = [name.partition(":") for name in names]
+    return [
+        (part, rest) if part in PARTS and rest else part + colon + rest
+        for part, colon, rest in split
+    ]
 
 
 def flags(title: str, order: int) -> Any:
@@ -64,11 +81,12 @@ class Computing:
     scheduler: str | None = None
 
     @contextmanager
-    def open(self, store: Path, create: Flag = False) -> Iterator[morpho.Cohort]:
+    def open(self, store: Path, create: Flag = False, at: At = None) -> Iterator[morpho.Cohort]:
         with nullcontext() if self.scheduler is None else connected(self.scheduler) as client:
-            yield morpho.Cohort.open(
+            yield opened(
                 store,
-                create,
+                at,
+                create=create,
                 workers=self.workers,
                 memory=self.memory,
                 executor=client,
@@ -132,22 +150,36 @@ class Filing:
     name
         Results are filed under it, and other settings under the same name supersede them. By
         default, each formula, contrast and choice of settings gets a name of its own.
+    mask_regions
+        Search only these regions of --atlas, such as insula or left:precentral.
     report
         Also write the study as this HTML file.
     """
 
     name: str | None = None
     select: Select = None
+    at: At = None
+    mask_regions: Several = None
     report: Path | None = None
 
     def study(
-        self, cohort: morpho.Cohort, formula: str, contrast: str | None, **settings: Any
+        self,
+        cohort: morpho.Cohort,
+        formula: str,
+        contrast: str | None,
+        atlas: morpho.Atlas | None,
+        **settings: Any,
     ) -> morpho.Study:
         if self.report is not None and self.report.is_dir():
             raise InputError(f"--report {self.report} is a folder; give a file, as study.html.")
-        name = self.name
+        name, searched = self.name, {}
+        if self.mask_regions:
+            if atlas is None or settings.pop("mask", None):
+                raise InputError("--mask-regions needs --atlas, and goes without --mask.")
+            settings["mask"] = atlas.mask(*region_names(self.mask_regions))
+            searched = {"mask": sorted(self.mask_regions)}
         if name is None:
-            name = derived_name(formula, contrast, self.select, settings)
+            name = derived_name(formula, contrast, self.select, settings | searched)
         return morpho.Study(selected(cohort, self.select), name, formula, contrast, **settings)
 
 

@@ -8,6 +8,7 @@ import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from threading import RLock
@@ -165,6 +166,11 @@ class Archive:
         self.require_writable()
         if any(item.kind in Ledger.RECORD_KINDS for item in items):
             self.require_today()
+        if self.freeze:  # its rosters have the names of that time, which a withdrawal must find
+            then = {"as_of": self.freeze.sequence}
+            items = [
+                replace(i, meta={**i.meta, **then}) if i.kind == "roster" else i for i in items
+            ]
         with store_errors():
             return self.store.write(items)
 

@@ -54,7 +54,8 @@ def versions(archive: Archive, name: str) -> dict[str, str]:
     times: dict[str, str] = {}
     for entry in archive.today.entries("plan"):
         if entry.meta["name"] == name:
-            times.setdefault(_plan_of(entry).id, entry.time)
+            for each in (entry.meta["id"], _plan_of(entry).id):  # a withdrawal may have reworded it
+                times.setdefault(each, entry.time)
     return times
 
 
@@ -63,6 +64,6 @@ def plan_items(archive: Archive, plan: Plan) -> list[Item]:
     latest = _latest(archive).get(plan.name)
     if latest is not None and (old := _plan_of(latest)).id == plan.id and old.note == plan.note:
         return []
-    meta = {"name": plan.name, "tests": _tests_json(plan.tests), "note": plan.note}
+    meta = {"name": plan.name, "id": plan.id, "tests": _tests_json(plan.tests), "note": plan.note}
     meta |= {"freeze": archive.frozen_as} if archive.frozen_as else {}
     return [Item(digest("plan", meta, latest and latest.key), "plan", meta)]

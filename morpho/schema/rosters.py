@@ -88,7 +88,8 @@ def _rows_of(entry: Entry, subject: str, former: Mapping[ScanId, int]) -> list[b
     columns = dict(entry.meta["columns"])
     if not former:
         return [each == subject for each in columns["subject"]]
-    made = -1 if entry.meta["erased"] else entry.sequence  # a copy is younger than its rows
+    made = entry.meta.get("as_of", entry.sequence)
+    made = -1 if entry.meta["erased"] else made  # a copy is younger than its rows
     scans = zip(columns["subject"], columns["visit"], strict=True)
     return [scan[0] == subject or made < former.get(scan, -1) for scan in scans]
 

@@ -1,5 +1,6 @@
 """A cohort agrees with a plain in-memory model, whatever is done to it in whatever order."""
 
+import copy
 import shutil
 import tempfile
 from pathlib import Path
@@ -36,6 +37,8 @@ class Keeping(RuleBasedStateMachine):
         self.scans = {}  # (subject, visit): [thickness, score, excluded]
         self.withdrawn = set()
         self.results = {}  # id: inputs
+        self.effects = {}  # id: the map, as first seen
+        self.freezes = {}  # name: (scans, the ids of its results, those made on it)
         self.scores = {name: [] for name in SUBJECTS}
 
     def teardown(self):
@@ -49,9 +52,11 @@ class Keeping(RuleBasedStateMachine):
     def pick(self, number):
         return sorted(self.scans)[number % len(self.scans)]
 
-    def inputs(self):
+    def inputs(self, scans=None):
         return {
-            s: (t, score) for (s, v), (t, score, out) in self.scans.items() if v == "1" and not out
+            s: (t, score)
+            for (s, v), (t, score, out) in (self.scans if scans is None else scans).items()
+            if v == "1" and not out and s not in self.withdrawn
         }
 
     def stored(self, subject, visit, thickness):
@@ -102,7 +107,8 @@ class Keeping(RuleBasedStateMachine):
     @rule(number=picks)
     def withdraw(self, number):
         subject = self.pick(number)[0]
-        self.cohort.withdraw(subject)
+        holding = [n for n, (scans, *_) in self.freezes.items() if subject in dict(scans.keys())]
+        assert self.cohort.withdraw(subject) == holding
         self.withdrawn.add(subject)
         self.scans = {each: state for each, state in self.scans.items() if each[0] != subject}
         for score in self.scores[subject]:
@@ -118,9 +124,32 @@ class Keeping(RuleBasedStateMachine):
             result = study_of(view, "s", "score", "score", bandwidth=0).test("thickness")
         inputs = self.results.setdefault(result.id, self.inputs())
         assert inputs == self.inputs()
+        self.check_slope(result, inputs)
+
+    def check_slope(self, result, inputs):
+        self.effects.setdefault(result.id, result.effect["left"])
         sizes = [t + SUBJECTS.index(name) ** 3 / 1000 for name, (t, _) in inputs.items()]
         slope = np.polyfit([score for _, score in inputs.values()], sizes, 1)[0]
         assert np.nanmedian(result.effect["left"]) == pytest.approx(slope, abs=1e-5)
+
+    @precondition(lambda self: self.scans and len(self.freezes) < 2)
+    @rule()
+    def freeze(self):
+        name = f"freeze {len(self.freezes)}"
+        self.cohort.freeze(name)
+        self.freezes[name] = copy.deepcopy(self.scans), list(self.results), {}
+
+    @precondition(lambda self: self.freezes)
+    @rule(number=picks)
+    def study_a_freeze(self, number):
+        name = list(self.freezes)[number % len(self.freezes)]
+        scans, ids, own = self.freezes[name]
+        if len(inputs := self.inputs(scans)) > 2:
+            (result,) = self.cohort.at(name).study("s").rerun()
+            self.check_slope(result, inputs)
+            if result.id not in ids:
+                ids.append(result.id)
+                own[result.id] = inputs
 
     @rule()
     def gc(self):
@@ -142,7 +171,7 @@ class Keeping(RuleBasedStateMachine):
 
     @invariant()
     def the_results_agree(self):
-        listed = self.cohort.results()
+        listed = self.cohort.results().query("freeze == ''")
         assert list(listed["id"]) == list(self.results)
         current = [self.results[key] for key in listed["id"][~listed["stale"]]]
         assert current == [self.inputs()] * (self.inputs() in self.results.values())
@@ -153,6 +182,20 @@ class Keeping(RuleBasedStateMachine):
                 name: score for name, (_, score) in inputs.items() if name not in self.withdrawn
             }
             assert scans.dropna().to_dict() == known
+
+    @invariant()
+    def the_freezes_agree(self):
+        for name, (scans, ids, own) in self.freezes.items():
+            frozen = self.cohort.at(name)
+            stay = {each: state for each, state in scans.items() if each[0] not in self.withdrawn}
+            kept = {(*each, score) for each, (_, score, out) in stay.items() if not out}
+            assert set(cells(frozen, "subject", "visit", "score")) == kept
+            listed, made = frozen.results(), self.results | own
+            assert list(listed["id"]) == ids
+            current = [key for key in ids if made[key] == self.inputs(scans)]
+            assert list(listed["id"][~listed["stale"]]) == current
+            for key in ids:
+                np.testing.assert_array_equal(frozen.result(key).effect["left"], self.effects[key])
 
 
 def test_a_cohort_agrees_with_its_model():
@@ -171,6 +214,7 @@ def test_the_model_agrees_through_every_kind_of_step():
     machine = Keeping()
     for step, *arguments in [
         (machine.start,),
+        (machine.freeze,),
         (machine.add, "007", "2", 3.0),
         (machine.replace, 0, 2.5),
         (machine.correct, 1),
@@ -180,10 +224,12 @@ def test_the_model_agrees_through_every_kind_of_step():
         (machine.add, "007", "1", 2.0),
         (machine.gc,),
         (machine.reopen,),
+        (machine.study_a_freeze, 0),
         (machine.rerun,),
     ]:
         step(*arguments)
         machine.the_cohort_agrees()
         machine.the_results_agree()
+        machine.the_freezes_agree()
     assert len(machine.results) == 3
     machine.teardown()

@@ -15,7 +15,18 @@ from cyclopts import Parameter
 
 import morpho
 from morpho.cli.map_files import files_by_scan, mask_of, spheres_of
-from morpho.cli.options import Computing, Flag, Printing, Reading, Select, Several, Store, selected
+from morpho.cli.options import (
+    At,
+    Computing,
+    Flag,
+    Printing,
+    Reading,
+    Select,
+    Several,
+    Store,
+    opened,
+    selected,
+)
 from morpho.cli.output import complain, say, suggest
 from morpho.cli.tables import emit
 from morpho.cli.values import sphere_of
@@ -33,6 +44,7 @@ Registration = Annotated[
     Several, Parameter(help=f"Another registration than the pipeline's usual one.\n{_SPHERES}")
 ]
 SOME_FAILED = 1
+Reason = Annotated[str, Parameter(help="With --replace: why, for the history.", show_default=False)]
 
 
 def add(
@@ -44,6 +56,7 @@ def add(
     layout: Layout = None,
     dry_run: Flag = False,
     replace: Flag = False,
+    reason: Reason = "",
     register: Flag = False,
     max_degree: int | None = None,
     sphere: Registration = None,
@@ -86,6 +99,7 @@ def add(
                 table,
                 layout=layout,
                 replace=replace,
+                reason=reason,
                 register=register,
                 sphere=spheres,
                 max_degree=max_degree,
@@ -102,6 +116,7 @@ def table(
     /,
     *,
     select: Select = None,
+    at: At = None,
     format: Printing = "table",
     reading: Reading = Reading(),
 ) -> int:
@@ -115,13 +130,13 @@ def table(
     if file is None:
         if reading != Reading():
             raise InputError("The flags for reading a table need a file; give it after the store.")
-        frame = selected(morpho.Cohort.open(store), select).table
+        frame = selected(opened(store, at), select).table
         if format == "table" and not frame["visit"].astype(bool).any():
             frame = frame.drop(columns="visit")
         emit(frame, format, keys=1 + ("visit" in frame), exact=True)
         return 0
-    if select is not None or format != "table":
-        raise InputError("--select and --format are for printing the table; leave out the file.")
+    if select is not None or at is not None or format != "table":
+        raise InputError("--select, --at and --format are for printing; leave out the file.")
     with _filling(store, Computing()) as cohort:
         report = _quietly(lambda: cohort.add_table(file, **reading.settings()))
     return _account(report, store, cohort)
@@ -136,6 +151,7 @@ def add_maps(
     mask: Several = None,
     space: str | None = None,
     replace: Flag = False,
+    reason: Reason = "",
     amount: Annotated[bool | None, Parameter(negative="--no-amount")] = None,
     computing: Computing = Computing(),
 ) -> int:
@@ -176,7 +192,7 @@ def add_maps(
             "replace": replace,
             "amount": amount,
         }
-        report = _quietly(lambda: cohort.add_maps(name, maps, spheres, **options))
+        report = _quietly(lambda: cohort.add_maps(name, maps, spheres, reason=reason, **options))
         return _account(report, store, cohort)
 
 

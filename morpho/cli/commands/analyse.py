@@ -17,6 +17,7 @@ from morpho.cli.commands.export import write_report
 from morpho.cli.findings import present
 from morpho.cli.measuring import MeasureName, Measuring
 from morpho.cli.options import (
+    At,
     Computing,
     Expression,
     Filing,
@@ -104,8 +105,10 @@ def compare(
         Do not correlate density with thickness.
     """
     atlas = labels.load()
-    with computing.open(store) as cohort:
-        study = filing.study(cohort, formula, contrast, **inference.settings(), **series.settings())
+    with computing.open(store, at=filing.at) as cohort:
+        study = filing.study(
+            cohort, formula, contrast, atlas, **inference.settings(), **series.settings()
+        )
         volumes = Measuring(
             fwhm, model, scales, voxel_size, threshold=threshold, affine=affine, preserve=preserve
         )
@@ -164,8 +167,10 @@ def test(
         The share of the map's median variance that is added to each point's, such as 0.25.
     """
     atlas = labels.load()
-    with computing.open(store) as cohort:
-        study = filing.study(cohort, formula, contrast, **inference.settings(), **series.settings())
+    with computing.open(store, at=filing.at) as cohort:
+        study = filing.study(
+            cohort, formula, contrast, atlas, **inference.settings(), **series.settings()
+        )
         first = measuring.of(measure, cohort, atlas=atlas)
         others = [Measuring().of(name, cohort) for name in joint_with or ()]
         with _filed(study, filing, atlas):
@@ -200,8 +205,10 @@ def correlate(
         Test the difference between two groups' correlations: "group: patient - control".
     """
     atlas = labels.load()
-    with computing.open(store) as cohort:
-        study = filing.study(cohort, formula, None, **inference.settings(), **series.settings())
+    with computing.open(store, at=filing.at) as cohort:
+        study = filing.study(
+            cohort, formula, None, atlas, **inference.settings(), **series.settings()
+        )
         second = other if other in cohort._columns else Measuring().of(other, cohort)
         first = measuring.of(measure, cohort, atlas=atlas)
         with _filed(study, filing, atlas):
@@ -215,6 +222,7 @@ def regions(
     *,
     scale: float | None = None,
     select: Select = None,
+    at: At = None,
     format: Printing = "table",
     labels: Regions = Regions(),
     measuring: Measuring = Measuring(),
@@ -230,7 +238,7 @@ def regions(
     """
     if (atlas := labels.load()) is None:
         raise InputError("Give an atlas, as --atlas lh.aparc.annot rh.aparc.annot.")
-    with computing.open(store) as cohort:
+    with computing.open(store, at=at) as cohort:
         study = morpho.Study(selected(cohort, select), "regions", **series.settings())
         table = study.regions(measuring.of(measure, cohort, atlas=atlas), atlas, scale)
     if format == "table" and not table["visit"].astype(bool).any():
@@ -245,6 +253,7 @@ def _filed(study: morpho.Study, filing: Filing, atlas: morpho.Atlas | None) -> I
     yield
     after = study.results()
     where = f"as the study {study.name} in {study.cohort.path.name}"
+    where += f" at {filing.at}" if filing.at else ""
     new = len(after) > len(before)
     say(f"\nStored {where}." if new else f"\nNothing was computed: this is stored {where}.")
     superseded = [set(each["id"][each["status"] == "superseded"]) for each in (before, after)]

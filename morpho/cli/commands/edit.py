@@ -15,7 +15,7 @@ import morpho
 from morpho.cli.options import Flag, Store
 from morpho.cli.output import printable, say, suggest
 from morpho.cli.values import number_or_word
-from morpho.errors import InputError, counted
+from morpho.errors import InputError, counted, listing
 
 Subject = Annotated[str, Parameter(help="The subject's ID.")]
 Visit = Annotated[str | None, Parameter(help="Only this visit, rather than the whole subject.")]
@@ -154,8 +154,10 @@ def withdraw(store: Store, subject: Subject, /, *, reason: Reason = "", yes: Fla
         if not (yes or _agreed(f"Delete all data of {name} from {store}? This cannot be undone.")):
             say("Nothing was deleted.")
             return DECLINED
-        cohort.withdraw(name, reason=reason)
+        freezes = cohort.withdraw(name, reason=reason)
         say(f"{name} is withdrawn, and their data have left {store}.")
+        if freezes:
+            say(f"That changed these freezes: {listing(freezes, len(freezes))}.")
         say("Source files, backups, packed copies, reports and exports are yours to clear.")
     return 0
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 import morpho
-from morpho.cli.options import Regions, Several, Store, flags
+from morpho.cli.options import At, Regions, Several, Store, flags, opened
 from morpho.cli.output import NO_RESULTS, SHORT_ID, complain, say, working
 from morpho.cli.values import number_or_word, sphere_of
 from morpho.errors import InputError, counted, listing
@@ -24,6 +24,8 @@ def report(
     /,
     *,
     study: str | None = None,
+    result: str | None = None,
+    at: At = None,
     out: Path | None = None,
     labels: Regions = Regions(),
 ) -> None:
@@ -32,23 +34,34 @@ def report(
     Parameters
     ----------
     study
-        Needed if the store has several.
+        Or battery. Needed if the store has several.
+    result
+        Report this one result instead, by its id, even if it is superseded.
     out
         The file. By default, the study's name with .html, in the current folder.
     """
     from morpho.io.writers import safe_name
 
-    cohort, atlas = morpho.Cohort.open(store, progress=True), labels.load()
+    cohort, atlas = opened(store, at, progress=True), labels.load()
+    if result is not None:
+        if study is not None:
+            raise InputError("Give --result or --study, but not both.")
+        found = cohort.result(result)
+        write_report(found, out or Path(f"{safe_name(found.study)}-{found.id}.html"), atlas)
+        return
     if study is None:
-        if not (names := cohort.studies):
+        if not (names := [*cohort.studies, *cohort.batteries]):
             raise InputError(NO_RESULTS)
         if len(names) > 1:
             raise InputError(f"{store} has the studies {listing(names)}. Choose one with --study.")
         study = names[0]
-    write_report(cohort.study(study), out or Path(f"{safe_name(study)}.html"), atlas)
+    named = cohort.battery(study) if study in cohort.batteries else cohort.study(study)
+    write_report(named, out or Path(f"{safe_name(study)}.html"), atlas)
 
 
-def write_report(study: morpho.Study, file: Path, atlas: morpho.Atlas | None = None) -> None:
+def write_report(
+    study: morpho.Study | morpho.Battery | Stored, file: Path, atlas: morpho.Atlas | None = None
+) -> None:
     with working("Writing the report"):
         written = study.report(file, atlas=atlas)
     say(f"Wrote {written}; open it in a browser.")
@@ -80,6 +93,7 @@ def export(
     *results: str,
     out: Path,
     study: str | None = None,
+    at: At = None,
     format: Literal["gifti", "mgh", "cifti"] = "gifti",
     sphere: Several = None,
     meshes: Meshes = Meshes(),
@@ -100,7 +114,7 @@ def export(
     sphere
         Resample surface maps to fsaverage5, or to a sphere's file for each hemisphere.
     """
-    cohort, atlas = morpho.Cohort.open(store), labels.load()
+    cohort, atlas = opened(store, at), labels.load()
     if meshes.subject is not None:
         if results or study or sphere or atlas or format != "gifti":
             raise InputError("--subject writes GIFTI meshes. Export results in another command.")
@@ -121,7 +135,9 @@ def export(
 
 
 def _latest(cohort: morpho.Cohort, study: str | None) -> list[Stored]:
-    table = cohort.results() if study is None else cohort.study(study).results()
+    whole = study is None or study in cohort.batteries
+    table = cohort.results(study) if whole else cohort.study(str(study)).results()
+    table = table[table["freeze"].isin(["", cohort._archive.frozen_as])]
     if table.empty:
         raise InputError(NO_RESULTS)
     results = [cohort.result(key) for key in table["id"][table["status"] != "superseded"]]

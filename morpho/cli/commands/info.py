@@ -8,7 +8,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Literal
 
 import morpho
-from morpho.cli.options import Computing, Printing, Select, Store, selected
+from morpho.cli.options import At, Computing, Printing, Select, Several, Store, opened, selected
 from morpho.cli.output import file_size, heading, say
 from morpho.cli.tables import draw, emit, without_blanks
 from morpho.errors import counted, listing
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def info(store: Store, /, *, by: str | None = None) -> None:
+def info(store: Store, /, *, by: str | None = None, at: At = None) -> None:
     """Describe a store: its subjects by group and visit, its covariates and its studies.
 
     Parameters
@@ -25,7 +25,9 @@ def info(store: Store, /, *, by: str | None = None) -> None:
     by
         The column that groups the subjects. By default group, if there is one.
     """
-    cohort = morpho.Cohort.open(store)
+    from morpho.cohort_data.freezes import stored_freezes
+
+    cohort = opened(store, at)
     table, summary, studies = cohort.table, cohort.summary(by), _studies(cohort)
     files = [cohort.path, *cohort.path.rglob("*")]
     on_disk = file_size(sum(file.stat().st_size for file in files if file.is_file()))
@@ -34,6 +36,10 @@ def info(store: Store, /, *, by: str | None = None) -> None:
         say(f"Imported maps: {listing(cohort.maps)}")
     if withdrawn := sorted(cohort._archive.ledger().withdrawn):
         say(f"Withdrawn: {listing(withdrawn)}")
+    if freezes := list(stored_freezes(cohort._archive)):
+        say(f"Freezes: {listing(freezes)}")
+    if cohort.batteries:
+        say(f"Batteries: {listing(cohort.batteries)}")
     if len(summary):
         heading("Subjects")
         summary["missing_subjects"] = [listing(each, 5) for each in summary["missing_subjects"]]
@@ -69,6 +75,7 @@ def _studies(cohort: morpho.Cohort) -> pd.DataFrame:
     from morpho.schema.studies import latest_definitions
 
     results, rows = cohort.results(), []
+    results = results[results["freeze"].isin(["", cohort._archive.frozen_as])]
     for name, definition in latest_definitions(cohort._archive).items():
         status = results["status"][results["study"] == name]
         counts = [int((status == each).sum()) for each in ("current", "stale")]
@@ -96,6 +103,8 @@ def quality(
     *,
     space: Literal["auto", "pipeline", "procrustes"] = "auto",
     select: Select = None,
+    at: At = None,
+    by: Several = None,
     format: Printing = "table",
     computing: Computing = Computing(),
 ) -> None:
@@ -106,14 +115,26 @@ def quality(
     ----------
     space
         The common space: by each scan's own affine (pipeline), or by aligning the scans.
+    by
+        Print only mean thickness by visit and these columns, such as site.
     """
-    with computing.open(store) as cohort:
+    from morpho.cohort_data.acquisition import thickness_by_wave
+
+    with computing.open(store, at=at) as cohort:
         table = selected(cohort, select).quality(space=space)
+    if by:
+        emit(thickness_by_wave(cohort._archive.ledger(), table, by), format, keys=3)
+        return
     if format != "table":
         emit(table, format)
         return
     shown = without_blanks(table.drop(columns="flags"))
     draw(shown, keys=1 + ("visit" in shown), headers={n: n.replace("_", " ") for n in shown})
+    if "mean_thickness" in table:
+        waves = without_blanks(thickness_by_wave(cohort._archive.ledger(), table, None))
+        if len(waves) > 1:
+            say("\nMean thickness in mm, and its change in % from each subject's previous scan:")
+            draw(waves, keys=3, headers={"change_se": "its SE"})
     doubtful = table[table["flags"].astype(bool)]
     say(f"\nFlagged: {len(doubtful):,} of {counted(len(table), 'scan')}.")
     for subject, visit, why in doubtful[["subject", "visit", "flags"]].to_numpy():

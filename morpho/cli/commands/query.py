@@ -12,7 +12,7 @@ from cyclopts import Parameter
 
 import morpho
 from morpho.cli.findings import present
-from morpho.cli.options import Flag, Printing, Regions, Store
+from morpho.cli.options import At, Flag, Printing, Regions, Store, opened
 from morpho.cli.output import NO_RESULTS, SHORT_ID, complain, heading, say
 from morpho.cli.tables import draw, emit, emit_json, without_blanks
 from morpho.errors import InputError, counted, listing, unknown
@@ -42,9 +42,9 @@ def query(
     store: Store,
     /,
     *,
-    study: str | None = None,
-    measure: str | None = None,
-    contrast: str | None = None,
+    study: list[str] | None = None,
+    measure: list[str] | None = None,
+    contrast: list[str] | None = None,
     max_p: float | None = None,
     since: str | None = None,
     until: str | None = None,
@@ -52,6 +52,7 @@ def query(
     near: tuple[float, float, float] | None = None,
     radius: float = 10.0,
     space: str | None = None,
+    at: At = None,
     peaks: Flag = False,
     format: Printing = "table",
 ) -> None:
@@ -60,7 +61,7 @@ def query(
     Parameters
     ----------
     study
-        Of this study.
+        Of this study or battery. Repeat this flag, or the next two, for several.
     measure
         Of this measure, as the list names it.
     contrast
@@ -68,7 +69,7 @@ def query(
     max_p
         With a corrected p of at most this.
     since
-        Made on or after this date (UTC), such as 2026-03-31.
+        Made on or after this date (UTC), such as 2026-03-31 or today.
     until
         Made on or before this date.
     stale
@@ -82,9 +83,11 @@ def query(
     peaks
         List a row per peak rather than per result.
     """
-    cohort = morpho.Cohort.open(store)
-    if study is not None and study not in cohort.studies:
-        raise InputError(unknown("study", study, cohort.studies))
+    cohort = opened(store, at)
+    known = [*cohort.studies, *cohort.batteries]
+    for name in study or ():
+        if name not in known and cohort.results(name).empty:
+            raise InputError(unknown("study", name, known))
     filters: dict[str, Any] = {"contrast": contrast, "max_p": max_p, "since": since, "until": until}
     filters |= {"stale": stale, "near": near, "radius": radius, "space": space}
     table = (cohort.peaks if peaks else cohort.results)(study, measure, **filters)
@@ -98,12 +101,13 @@ def query(
         _draw_results(table)
 
 
-def _why_empty(cohort: morpho.Cohort, measure: str | None) -> str:
+def _why_empty(cohort: morpho.Cohort, measures: list[str] | None) -> str:
     results = cohort.results()
     if results.empty:
         return NO_RESULTS
-    if measure is not None and measure not in set(results["measure"]):
-        return unknown("result of the measure", measure, results["measure"].unique())
+    for measure in measures or ():
+        if measure not in set(results["measure"]):
+            return unknown("result of the measure", measure, results["measure"].unique())
     return f"Nothing matches, among {counted(len(results), 'result')}."
 
 
@@ -118,8 +122,10 @@ def _draw_results(table: pd.DataFrame) -> None:
         id=table["id"].str[:SHORT_ID], made=[f"{t:%Y-%m-%d}" for t in table.created]
     )
     wanted = ["id", "measure", "scans", "p_corrected", "made", "status"]
-    for number, (study, results) in enumerate(table.groupby("study", sort=False)):
-        heading(f"Study {study}", first=not number)
+    for number, ((study, freeze), results) in enumerate(
+        table.groupby(["study", "freeze"], sort=False)
+    ):
+        heading(f"Study {study}{f' at {freeze}' if freeze else ''}", first=not number)
         alike = results.groupby(["formula", "contrast", "correction"], sort=False, dropna=False)
         for later, (_, rows) in enumerate(alike):
             say("\n" * bool(later) + _question(rows.iloc[0]))
@@ -149,6 +155,7 @@ def show(
     *,
     listed: Annotated[Listed | None, Parameter(name="--list")] = None,
     scale: float | None = None,
+    at: At = None,
     format: Printing = "table",
     labels: Regions = Regions(),
 ) -> None:
@@ -165,7 +172,7 @@ def show(
     """
     from morpho.export.sidecar import described
 
-    found, atlas = morpho.Cohort.open(store).result(result), labels.load()
+    found, atlas = opened(store, at).result(result), labels.load()
     if scale is not None:
         if not isinstance(found, morpho.Result):
             raise InputError(f"--scale is for one map, and {found.id} is made of several.")

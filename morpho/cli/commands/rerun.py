@@ -5,21 +5,26 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import morpho
-from morpho.cli.options import Computing, Store
+from morpho.cli.options import At, Computing, Store
 from morpho.cli.output import NO_RESULTS, SHORT_ID, complain, heading, say
 from morpho.cli.tables import draw
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from morpho.results import Stored
 
 SOME_FAILED = 1
 
 
-def rerun(store: Store, /, *, study: str | None = None, computing: Computing = Computing()) -> int:
-    """Repeat stored studies on today's cohort, and print the old results beside the new.
+def rerun(
+    store: Store, /, *, study: str | None = None, at: At = None, computing: Computing = Computing()
+) -> int:
+    """Repeat stored studies and batteries on today's cohort, and print what changed.
 
     What is unchanged is not computed again, and the earlier results stay. If one of several
     studies cannot be run, the others are, and the exit code is 1.
@@ -27,11 +32,12 @@ def rerun(store: Store, /, *, study: str | None = None, computing: Computing = C
     Parameters
     ----------
     study
-        By default, every study.
+        Or battery. By default, every study, and every battery that has been run.
     """
     failed = False
-    with computing.open(store) as cohort:
-        names = cohort.studies if study is None else [study]
+    with computing.open(store, at=at) as cohort:
+        begun = [name for name in cohort.batteries if len(_own_results(cohort, name))]
+        names = [*cohort.studies, *begun] if study is None else [study]
         if not names:
             say(NO_RESULTS)
         for name in names:
@@ -45,15 +51,21 @@ def rerun(store: Store, /, *, study: str | None = None, computing: Computing = C
     return SOME_FAILED if failed else 0
 
 
+def _own_results(cohort: morpho.Cohort, name: str) -> pd.DataFrame:
+    table = cohort.results(name)
+    return table[table["freeze"].isin(["", cohort._archive.frozen_as])]
+
+
 def _repeat(cohort: morpho.Cohort, name: str, first: bool) -> None:
     import pandas as pd
 
-    study = cohort.study(name)
-    before = study.results()
+    planned = name in cohort.batteries
+    repeat = cohort.battery(name).run if planned else cohort.study(name).rerun
+    before = _own_results(cohort, name)
     latest = before[before["status"] != "superseded"]
     earlier = [cohort.result(key) for key in latest["id"]]
-    results = study.rerun()
-    heading(f"Study {name}", first)
+    results = repeat()
+    heading(f"{'Battery' if planned else 'Study'} {name}", first)
     if not results:
         say("Nothing could be repeated.")
         return
@@ -62,17 +74,23 @@ def _repeat(cohort: morpho.Cohort, name: str, first: bool) -> None:
         return
     for reason in latest["reason"][latest["stale"]].unique():
         say(f"Since the last run: {reason}")
-    rows = []
+    rows, changes = [], []
     correlations = [each for each in results if isinstance(each, morpho.Correlation)]
     inside = {member.id for each in correlations for member in each.across.values()}
     for new in (each for each in results if each.id not in inside):
-        question = new.provenance["question"]
-        old = next((each for each in earlier if each.provenance["question"] == question), None)
+        same = ["question", "definition"] if planned else ["question"]
+        alike = (e for e in earlier if all(e.provenance[k] == new.provenance[k] for k in same))
+        old, what = next(alike, None), f"{new.measure}, {new.contrast}" if planned else new.measure
         if old is not None and old.id != new.id:
-            rows += [(new.measure, "old", *_figures(old)), ("", "new", *_figures(new))]
+            rows += [(what, "old", *_figures(old)), ("", "new", *_figures(new))]
+            if isinstance(old, morpho.Result) and isinstance(new, morpho.Result):
+                with suppress(morpho.InputError):  # the study now lies on another grid
+                    changes.append(f"{what}: {' '.join(old.compare(new)._findings())}")
         else:
-            rows.append((new.measure, "new" if old is None else "same", *_figures(new)))
+            rows.append((what, "new" if old is None else "same", *_figures(new)))
     draw(pd.DataFrame(rows, columns=["measure", "run", "id", "scans", "finding"]))
+    if changes:
+        say("\n".join(["", *changes, "'morpho diff STORE OLD NEW' prints all that changed."]))
 
 
 def _figures(result: Stored) -> tuple[Any, ...]:

@@ -89,3 +89,16 @@ def pack(store: Store, file: Path | None = None, /) -> None:
     with working("Packing"):
         written = cohort.pack(file)
     say(f"Wrote {written} ({file_size(written.stat().st_size)}).")
+
+
+def unpack(store: Store, folder: Path, /) -> None:
+    """Make a writable store from a packed file, with its history, freezes and results.
+
+    Parameters
+    ----------
+    folder
+        The new store. Nothing is overwritten.
+    """
+    with working("Unpacking"):
+        cohort = morpho.Cohort.open(store).unpack(folder)
+    say(f"Wrote {cohort.path}, with {counted(len(cohort.table), 'scan')}.")

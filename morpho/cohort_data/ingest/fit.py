@@ -55,6 +55,7 @@ class FitOptions:
     replace: bool = False
     register: bool = False
     max_degree: int | None = None
+    reason: str = ""  # for replacing
 
     def __post_init__(self) -> None:
         degree = self.max_degree
@@ -91,6 +92,7 @@ def fitted_item(scan: Incoming, options: FitOptions, replaces: ScanEntry | None)
         "source": scan.source,
         "stamp": scan.stamp,
         "replaces": replaces.key if replaces else None,
+        **({"reason": str(options.reason)} if replaces and options.reason else {}),
         "template": template,
         "space": None if scan.affine is None else scan.space,
         "aliases": list(scan.aliases),

@@ -48,7 +48,7 @@ def add_folder(
         jobs = plan_folder(ledger, found, options, report)
         if dry_run:
             rehearse(jobs, report)
-            add_volumes(archive, found, options.replace, report)
+            add_volumes(archive, found, options, report)
         if rounds and (dry_run or table is not None):
             scans = [job.scan for job in jobs if job.name not in report.failed]
             scans += [scan for each in found.volumes.values() for scan in each]
@@ -57,7 +57,7 @@ def add_folder(
     if archive is None or guard is None or dry_run:
         return report
     import_planned(guard, found, jobs, report)
-    add_volumes(archive, found, options.replace, report)
+    add_volumes(archive, found, options, report)
     if report.failed and not any((report.added, report.replaced, report.unchanged, report.changed)):
         raise InputError(_all_failed(report.failed))
     add_runs(archive, found.everything, report)

@@ -56,6 +56,7 @@ class _Job:
     name: str
     space_key: str
     replace: bool
+    reason: str
     withdrawals: int
     first_name: ScanId  # under which the stored map came, before any regrouping
     elsewhere: dict[str, str]  # why regrouped maps are skipped, by digest
@@ -99,13 +100,16 @@ def add_maps(
     space_name: str | None,
     replacing: bool,
     amount: bool | None = None,
+    reason: str = "",
 ) -> ImportReport:
     if not isinstance(maps, Mapping) or not maps:
         raise InputError("Give maps as a dict by subject, or by (subject, visit).")
     name = identifier(name, "maps' name")
     report = ImportReport()
     while maps:
-        overtaken = _add(archive, name, maps, sphere, mask, space_name, replacing, amount, report)
+        overtaken = _add(
+            archive, name, maps, sphere, mask, space_name, replacing, reason, amount, report
+        )
         maps = {key: maps[key] for key in overtaken}
     report.notes[:] = dict.fromkeys(report.notes)
     return report
@@ -119,6 +123,7 @@ def _add(
     mask: Any,
     space_name: str | None,
     replacing: bool,
+    reason: str,
     amount: bool | None,
     report: ImportReport,
 ) -> list[Any]:
@@ -162,7 +167,9 @@ def _add(
             else row.id
         )
         withdrawals, elsewhere = ledger.withdrawals[row.subject], kept_elsewhere(ledger)
-        jobs.append(_Job(given, name, item.key, replacing, withdrawals, first_name, elsewhere))
+        jobs.append(
+            _Job(given, name, item.key, replacing, reason, withdrawals, first_name, elsewhere)
+        )
     # Nothing is added unless every map fits: a map on another grid suggests a wrong batch.
     if note := gap_note(thread_map(_check, jobs)):
         report.notes.append(note)
@@ -362,6 +369,7 @@ def _run(job: _Job) -> tuple[list[Item], _Outcome]:
         **({"amount": True} if job.map.amount else {}),
         "sketch": sketch_of(arrays),
         "replaces": stored.key if stored else None,
+        **({"reason": str(job.reason)} if stored and job.reason else {}),
         "files": {
             part: {"path": str(Path(path).absolute()), "sha256": file_hash(Path(path))}
             for part, path in sources.items()

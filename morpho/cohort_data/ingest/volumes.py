@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from morpho.cohort_data.ingest.fit import FitOptions
 from morpho.cohort_data.ingest.maps import add_maps
 from morpho.cohort_data.ingest.report import ImportReport
 from morpho.errors import InputError
@@ -11,7 +12,7 @@ from morpho.schema.ledger import label
 
 
 def add_volumes(
-    archive: Archive | None, found: Discovery, replacing: bool, report: ImportReport
+    archive: Archive | None, found: Discovery, options: FitOptions, report: ImportReport
 ) -> None:
     """Add them after the surfaces. Without any, a scan's outcome is that of its volume."""
     rows, settled = archive.ledger().rows if archive else {}, set(report.unchanged)
@@ -29,7 +30,16 @@ def add_volumes(
         if report.dry_run or archive is None or not maps:
             continue
         try:
-            outcome = add_maps(archive, name, maps, None, None, volumes[0].common_space, replacing)
+            outcome = add_maps(
+                archive,
+                name,
+                maps,
+                None,
+                None,
+                volumes[0].common_space,
+                options.replace,
+                reason=options.reason,
+            )
         except InputError as error:
             if not found.scans:
                 raise InputError(" ".join([str(error), *found.notes])) from error
