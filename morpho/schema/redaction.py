@@ -114,8 +114,8 @@ def _cleaned(value: Any, field: str, words: _Words) -> Any:
         return words.typed.sub(LEVEL, value)
     if field in ("contrast", "levels", "direction", "claims"):
         return words.levels.sub(LEVEL, value)
-    if field in ("warnings", "caution") and words.cautions.search(value):
-        return CAUTION
+    if field in ("warnings", "caution", "notes", "scan") and words.cautions.search(value):
+        return LEVEL if field == "scan" else CAUTION  # the scan that failed a check
     return value
 
 
