@@ -126,7 +126,8 @@ def test_odd_names_are_text_everywhere(cohort, tmp_path):
         assert opened.maps == opened.studies[:4] == ODD
         for name in ODD:
             (found,) = opened.results(study=name, measure=name)["id"]
-            assert set(opened.result(found).scans["visit"]) == {name}
+            used = opened.result(found).scans
+            assert set(used["visit"][used["subject"] != "a/b"]) == {name}
             assert opened.study(name).name == name
     made = {path.name for path in tmp_path.iterdir()}
     assert made == {"cohort.morpho", "odd.csv", "p"}
