@@ -15,6 +15,7 @@ from morpho.analysis.plans import measure_of, measure_text, planned_tests, read_
 from morpho.analysis.settings import rehearse
 from morpho.atlas import Atlas
 from morpho.cohort_data.ingest.arrays import identifier
+from morpho.cohort_data.table import studied
 from morpho.cohort_data.view import View
 from morpho.errors import InputError, MorphoError, MorphoWarning, counted, unknown
 from morpho.measures.base import Measure
@@ -158,14 +159,15 @@ class Battery:
         return batteries.first_run(self._cohort._archive, self.name) is not None
 
     def _measure(self, test: Planned) -> Measure:
+        study = Study._stored(self._cohort, self.name, test.definition)
         if "type" not in test.measure:  # a study refuses a name that could mean two things
-            Study._stored(self._cohort, self.name, test.definition)._measure(test.measure["name"])
-        return measure_of(self._cohort._archive, test.measure)
+            study._measure(test.measure["name"])
+        return study._measure(measure_of(self._cohort._archive, test.measure))
 
     def _warn_if_it_cannot_run(self) -> None:
         """The data may be yet to come, so this is no error."""
         try:
-            for test in self._plan.tests if self._cohort._archive.ledger().rows else ():
+            for test in self._plan.tests if studied(self._cohort._archive.ledger()).rows else ():
                 context = Study._stored(self._cohort, self.name, test.definition)._context
                 rehearse(context)
                 context.sample([self._measure(test)])

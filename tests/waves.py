@@ -9,6 +9,7 @@ from tests.cohorts import add_values
 
 POINTS = icosphere(2)[0]  # maps without anatomy lie at 100 mm from the centre
 TOP, SIDE = POINTS[:, 2] > 0.9, POINTS[:, 0] > 0.9
+ATLAS = morpho.Atlas({"left": (TOP + 2 * SIDE - 1, ["top", "side"])}, 2)
 B_MINUS_A = "group: b - a"
 
 

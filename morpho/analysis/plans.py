@@ -9,7 +9,8 @@ from itertools import product
 from typing import Any
 
 from morpho.analysis.settings import checked_definition
-from morpho.cohort_data.table import full_table
+from morpho.atlas import Atlas
+from morpho.cohort_data.table import studied_table
 from morpho.errors import InputError, option, unknown
 from morpho.measures.base import Measure
 from morpho.measures.registry import as_measure, from_spec, is_custom
@@ -104,6 +105,7 @@ def _as_data(archive: Archive, measure: Any) -> dict[str, Any]:
                 f"{measure.name} is your own measure, and a plan holds no code. Add its values to "
                 "the cohort as maps, and plan those."
             )
+        _keep_atlases(archive, measure)
         return measure._spec()
     data = {"name": measure} if isinstance(measure, str) else measure
     if not (isinstance(data, Mapping) and isinstance(data.get("name"), str)):
@@ -114,10 +116,18 @@ def _as_data(archive: Archive, measure: Any) -> dict[str, Any]:
     options = {key: value for key, value in data.items() if key != "name"}
     try:
         digest(options)
-        as_measure(data["name"], None, list(full_table(archive.ledger())[1]), **options)
+        as_measure(data["name"], None, list(studied_table(archive.ledger())), **options)
     except TypeError as error:
         raise InputError(f"The measure {dict(data)} has an unusable option: {error}.") from error
     return plain(dict(data))
+
+
+def _keep_atlases(archive: Archive, measure: Measure) -> None:
+    """A measure's stored form names its atlas by a key."""
+    if isinstance(atlas := getattr(measure, "atlas", None), Atlas):
+        archive.put([atlas._item])
+    for inner in measure._inner:
+        _keep_atlases(archive, inner)
 
 
 def measure_of(archive: Archive, data: dict[str, Any]) -> Measure:
@@ -125,7 +135,7 @@ def measure_of(archive: Archive, data: dict[str, Any]) -> Measure:
     if "type" in data:
         return from_spec(data)
     ledger, options = archive.ledger(), {k: v for k, v in data.items() if k != "name"}
-    columns = list(full_table(ledger)[1].columns[2:])
+    columns = list(studied_table(ledger).columns[2:])
     return as_measure(data["name"], ledger.map_spaces, columns, **options)
 
 

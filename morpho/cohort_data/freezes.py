@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from morpho.cohort_data.table import included
+from morpho.cohort_data.table import included, studied
 from morpho.errors import InputError, option, quoted, unknown
 from morpho.schema.connection import Archive
 from morpho.schema.freezes import Freeze, freeze_item, is_date, named_freezes, withdrawn_from
@@ -72,7 +72,7 @@ def freeze(archive: Archive, name: str, note: str, columns: Sequence[str]) -> Ar
 
 def _named(archive: Archive, name: str, note: str, columns: list[str]) -> Archive:
     today = archive.today
-    if not archive.ledger().rows:
+    if not studied(archive.ledger()).rows:
         raise InputError(f"{archive.path} holds no scans, so there is nothing to freeze.")
     for column in columns:
         if column not in today.ledger().columns:
@@ -102,7 +102,7 @@ def freezes_table(archive: Archive) -> pd.DataFrame:
     """A row per freeze, oldest first."""
     records = []
     for name, each in stored_freezes(archive).items():
-        table = included(archive.at(name).ledger(), ())[1]
+        table = included(studied(archive.at(name).ledger()), ())[1]
         added = [column for _, columns in each.additions for column in columns]
         gone = withdrawn_from(archive.today.entries("event"), name)
         counts = table["subject"].nunique(), len(table)

@@ -261,7 +261,7 @@ def _peaks(then: MapData, now: MapData, onward: Ints, max_p: float) -> pd.DataFr
 def _clusters(then: MapData, now: MapData, onward: Ints, back: Ints, max_p: float) -> pd.DataFrame:
     columns = ["change", *_PLACE, "sign", "size_then", "size_now", "p_then", "p_now"]
     rows: list[list[Any]] = []
-    for own, other, across in ((then, now, onward), (now, then, back)):
+    for later, (own, other, across) in enumerate([(then, now, onward), (now, then, back)]):
         if own.support.kind == "scalar":
             break
         labels, theirs = own.labels(max_p), other.labels(max_p)
@@ -273,7 +273,7 @@ def _clusters(then: MapData, now: MapData, onward: Ints, back: Ints, max_p: floa
             met = np.setdiff1d(theirs[alike], [0])
             p = other.p_corrected[alike].min(initial=1) if len(there) else np.nan
             place = [cluster.part, cluster.x, cluster.y, cluster.z, int(np.sign(cluster.stat))]
-            if own is then:
+            if not later:
                 change = "kept" if len(met) else "lost" if len(there) else "untested"
                 rows.append(
                     [change, *place, cluster.size, sizes[met].sum(), cluster.p_corrected, p]

@@ -13,9 +13,7 @@ from morpho.mesh.basics import vertex_areas
 from morpho.mesh.icosphere import icosphere
 from tests.cohort_data.support import scan, silence
 from tests.cohorts import add_values
-from tests.waves import POINTS, SIDE, TOP, started, study_of, wave
-
-ATLAS = morpho.Atlas({"left": (TOP + 2 * SIDE - 1, ["top", "side"])}, 2)
+from tests.waves import ATLAS, POINTS, SIDE, TOP, started, study_of, wave
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from scipy import stats
 import morpho
 from tests.cohort_data.support import silence, state_of
 from tests.cohorts import add_values
-from tests.waves import B_MINUS_A, TOP, started, study_of, wave
+from tests.waves import ATLAS, B_MINUS_A, TOP, started, study_of, wave
 
 PLAN = """
 formula = "group + age"
@@ -82,6 +82,33 @@ def test_a_plan_is_stored_before_the_data_and_reruns_whole(tmp_path):
     assert "after its first results were seen" in amended.summary()
     with pytest.raises(morpho.InputError, match="names a battery"):
         study_of(cohort, "prereg")
+
+
+def test_regions_widths_and_columns_share_one_family(tmp_path):
+    cohort, table, y = started(tmp_path / "c.morpho")
+    cohort.add_table(table[["subject"]].assign(score=y[:, 50], site=list("xxyy") * 4))
+    measures = [
+        morpho.Regions("y", ATLAS),
+        morpho.Maps("y", fwhm=(30, 60)),
+        morpho.Harmonized("z", "site"),
+        "score",
+    ]
+    morpho.Battery(cohort, "b", "group", B_MINUS_A, measures, permutations=399)
+    battery = morpho.Cohort.open(cohort.path).battery("b")
+    results = battery.run()
+    table = battery.table()
+    assert list(table["p_corrected"] <= 0.05) == [True, True, False, False]
+    assert (table["p_corrected"] <= 4 * table["p_alone"] + 1e-9).all()
+    assert "Bonferroni" not in results[0].method
+    assert "4. Score" in battery.summary()
+    stored = results[0].peaks().iloc[0]
+    for place in ({"near": (0, 0, 100)}, {"region": "top", "atlas": ATLAS}):
+        rows = cohort.effects(**place)
+        assert rows["effect"].notna().all()
+        assert rows.iloc[0][["effect", "se"]].tolist() == pytest.approx(
+            stored[["effect", "se"]].tolist(), rel=1e-4
+        )
+    assert list(results[0].compare(results[0]).clusters["change"]) == ["kept"]
 
 
 def test_tests_that_share_no_draws_add_their_chances(tmp_path):

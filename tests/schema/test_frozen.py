@@ -92,7 +92,9 @@ def test_work_goes_on_in_a_frozen_store_after_a_rebuild(frozen):
 def test_the_manual_names_everything_in_the_store(frozen, manual):
     named = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", MANUAL))))
     entries = manual["entries"](frozen)
-    assert {entry["kind"] for entry in entries} == KINDS.keys() - {"cache"}
+    later = {"freeze", "plan", "harmonization"}  # than this store
+    assert {entry["kind"] for entry in entries} == KINDS.keys() - {"cache"} - later
+    assert KINDS.keys() <= named
     for entry in entries:
         names = manual["arrays"](frozen, entry).keys() - entry["meta"].get("masks", ())
         arrays = [name.strip("0123456789") for name in names]
