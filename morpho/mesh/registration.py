@@ -17,9 +17,8 @@ from morpho.mesh.folds import unfold
 from morpho.mesh.icosphere import icosphere
 from morpho.mesh.resample import interpolation_matrix
 from morpho.mesh.rotation import best_rotation, standardised
-from morpho.mesh.spherical_map import without_slivers
 from morpho.mesh.topology import require_sphere_topology
-from morpho.mesh.warp import Warp
+from morpho.mesh.warp import Warp, without_folds
 from morpho.runtime.progress import track
 
 Mapped = tuple[Floats, Ints, Floats]  # vertices, faces, sphere
@@ -86,10 +85,7 @@ def register(
         if best is None:
             return sphere
         warp = best
-    try:
-        return unfold(warp(sphere), faces)
-    except InputError:  # the slightest bend flips a sliver, and leaves it no room to turn back
-        return unfold(warp(without_slivers(sphere, faces)), faces)
+    return without_folds(sphere, warp(sphere), faces)
 
 
 def _folding(shape: Floats, level: int) -> float:

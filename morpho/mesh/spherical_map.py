@@ -23,7 +23,6 @@ from morpho.mesh.topology import outward_faces, require_sphere_topology
 from morpho.runtime.progress import track
 
 _AREA_WEIGHTS = (4.0, 40.0)  # a long, thin shape needs more shear to keep its areas
-_SLIVER = 0.02  # area over the longest side squared; 0.43 in an equilateral triangle
 _OVERSHOOT = 1.6  # over-relaxation of each vertex's Newton step
 
 
@@ -60,28 +59,6 @@ def area_ratios(vertices: Floats, faces: Ints, sphere: Floats) -> Floats:
         return mapped / mapped.sum() / (own / own.sum())
 
 
-def without_slivers(sphere: Floats, faces: Ints) -> Floats:
-    """A fold-free sphere whose flattest triangles are opened. Only their corners move."""
-    sphere, faces = unit(sphere), outward_faces(sphere, faces).astype(np.int64)
-    starts, corners, rings = _rings(faces, len(sphere))
-    usual = (3 * vertex_areas(sphere, faces) / np.diff(starts))[faces].mean(axis=1)
-    usual = np.maximum(usual, 0.3 * usual.mean())
-    shapes = np.full((len(corners), 4), 0.1)  # every triangle would be equilateral
-    shapes[:, 3] = 2 * usual[corners // 3]
-    for _ in range(8):
-        longest = ((sphere[faces] - sphere[faces[:, [1, 2, 0]]]) ** 2).sum(axis=2).max(axis=1)
-        slivers = face_areas(sphere, faces) < _SLIVER * np.maximum(longest, usual)
-        _relax(sphere, starts, rings, shapes, np.unique(faces[slivers]).astype(np.int64), 10, 1.0)
-    return sphere
-
-
-def _rings(faces: Ints, count: int) -> tuple[Ints, Ints, Ints]:
-    """`vertex_corners`, and the other two vertices of each corner's triangle, in order."""
-    starts, corners = vertex_corners(faces, count)
-    face, here = np.divmod(corners, 3)
-    return starts, corners, np.column_stack([faces[face, (here + step) % 3] for step in (1, 2)])
-
-
 def _spread(levels: list[Level], vertices: Floats, area_weight: float) -> Floats:
     sphere = np.zeros_like(vertices)
     base = unit(np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]))
@@ -95,9 +72,10 @@ def _spread(levels: list[Level], vertices: Floats, area_weight: float) -> Floats
 def _refine(level: Level, vertices: Floats, points: Floats, area_weight: float) -> Floats:
     """Put back the vertices that this level adds, and relax all."""
     count, faces = len(points), level.faces
-    starts, corners, rings = _rings(faces, count)
+    starts, corners = vertex_corners(faces, count)
     face, here = np.divmod(corners, 3)
     after, before = (here + 1) % 3, (here + 2) % 3
+    rings = np.column_stack([faces[face, after], faces[face, before]])
 
     opposite = vertices[faces[:, [1, 2, 0]]] - vertices[faces[:, [2, 0, 1]]]
     squares = np.einsum("ijk,ijk->ij", opposite, opposite)

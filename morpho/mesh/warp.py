@@ -4,17 +4,21 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from scipy import sparse
 
-from morpho.arrays import Floats
+from morpho.arrays import Floats, Ints
+from morpho.errors import InputError
 from morpho.mesh.basics import face_vectors, signed_volumes, unit
+from morpho.mesh.folds import flipped, unfold
 from morpho.mesh.icosphere import icosphere
 from morpho.mesh.laplacian import cotangents, factorised, finite_elements
 from morpho.mesh.resample import locate
 
 _AREA_WEIGHT = 0.5
+_CAPS = (0.04, 0.08, 0.16, 0.32, 0.64)  # radians
 _BENDING_LENGTH = 0.05  # radians: the warp resists kinks that are smaller than this
 
 
@@ -94,6 +98,30 @@ class Warp:
         bent = self._bending @ (points - self._start)
         cost = self._face_shares @ each + (bent * (points - self._start)).sum()
         return cost, self._collect @ forces.reshape(3, -1).T + 2 * bent
+
+
+def without_folds(sphere: Floats, warped: Floats, faces: Ints) -> Floats:
+    """The (n, 3) points to which a warp takes a fold-free sphere, with no triangle flipped.
+
+    The slightest bend flips a sliver, and among other slivers it has no room to turn back. No
+    linear map flips any triangle, so the warp is then made linear in ever wider caps round them.
+    """
+    for radius in _CAPS:
+        with suppress(InputError):
+            return unfold(warped, faces)
+        warped = warped.copy()
+        for _ in range(3):
+            left = sphere[faces[flipped(warped, faces), 0]]
+            while len(left):
+                centre = left[np.linalg.norm(left - left[0], axis=1) < radius / 2].mean(axis=0)
+                left = left[np.linalg.norm(left - centre, axis=1) > 0.7 * radius]
+                share = np.clip(2 - np.linalg.norm(sphere - centre, axis=1) / radius, 0, 1)
+                cap = share > 0
+                if np.count_nonzero(cap) > 9:
+                    linear = unit(sphere[cap] @ np.linalg.lstsq(sphere[cap], warped[cap])[0])
+                    share = (share**2 * (3 - 2 * share))[cap, None]
+                    warped[cap] = unit(share * linear + (1 - share) * warped[cap])
+    return unfold(warped, faces)
 
 
 def _tangent(vectors: Floats, points: Floats) -> Floats:

@@ -4,11 +4,13 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 from morpho.errors import MorphoWarning
+from morpho.mesh import folds
+from morpho.mesh.basics import unit
 from morpho.mesh.icosphere import icosphere
 from morpho.mesh.mirror import mirror_correspondence
 from morpho.mesh.registration import register
 from morpho.mesh.resample import interpolation_matrix
-from morpho.mesh.spherical_map import without_slivers
+from morpho.mesh.warp import without_folds
 from tests.mesh.shapes import degrees_between, fsaverage5, lumpy, swirled, triple_products
 
 POINTS, FACES = icosphere(4)
@@ -95,13 +97,14 @@ def test_a_smooth_structure_keeps_a_correspondence_that_is_right(seed):
     assert degrees_between(found, points).mean() < 1e-6
 
 
-def test_slivers_are_opened_without_a_fold():
-    points, faces = icosphere(3)
+def test_slivers_that_cannot_be_turned_back_are_carried_through_a_warp_unflipped(monkeypatch):
+    points, faces = icosphere(5)
     sphere = points.copy()
-    a, b, c = faces[::97].T
-    sphere[a] = 0.001 * points[a] + 0.999 * (points[b] + points[c]) / 2
-    usual = np.median(triple_products(points, faces))
-    assert 0 < triple_products(sphere, faces).min() < 0.002 * usual
-    opened = without_slivers(sphere, faces)
-    assert triple_products(opened, faces).min() > 0.3 * usual
-    assert np.count_nonzero(degrees_between(opened, points) > 1e-6) <= 3 * len(a)
+    a, b, c = faces[::2001].T
+    sphere[a] = unit(1e-5 * points[a] + points[b] + points[c])
+    warped = swirled(sphere)
+    assert triple_products(sphere, faces).min() > 0 > triple_products(warped, faces).min()
+    monkeypatch.setattr(folds, "_RINGS", ())  # as among other slivers, no nudge helps
+    found = without_folds(sphere, warped, faces)
+    assert (triple_products(found, faces) > 0).all()
+    assert degrees_between(found, warped).max() < 0.2
