@@ -8,12 +8,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import nullcontext, suppress
 from importlib.util import find_spec
+from itertools import chain
 from numbers import Real
 from pathlib import Path
 from threading import Event
 from typing import TYPE_CHECKING, Any
 
-from morpho.errors import InputError, MorphoError, MorphoWarning, counted, listing, option
+from morpho.errors import InputError, MorphoError, MorphoWarning, listing, option
 from morpho.io.writers import write_bytes, write_csv
 from morpho.runtime.paths import as_path
 from morpho.runtime.progress import show_progress, track
@@ -87,27 +88,31 @@ def reconstruct(
         raise InputError(f"{option('grid')} is {grid!r}; give {_FINEST} to {_COARSEST} mm.")
     source, out, grid = as_path(source), as_path(out), float(grid)
     images = find_images(source, [subjects] if isinstance(subjects, str) else subjects)
-    failures, to_do = _plan(images, out, grid, replace)
+    refused, to_do = _plan(images, out, grid, replace)
     if to_do and executor is None:
         _require_extra()
     at_once = _scans_at_once(limits, grid) if to_do and executor is None else 1
     layout.claim_folder(out)
+    _copy_tables(source, out, set())  # so that a run can be added while it is under way
 
     with show_progress() if progress else nullcontext():
         if executor is None:
             endings = _run_here(to_do, out.absolute(), grid, at_once)
         else:
             endings = _run_on_cluster(to_do, out.absolute(), grid, executor)
-        failures |= {name: why for name, why in track(endings, "Reconstructing", len(to_do)) if why}
+        failures = {}
+        for name, why in chain(refused.items(), track(endings, "Reconstructing", len(to_do))):
+            if why:
+                failures[name] = why
+                if len(images) > 1:  # at once, as the others may take hours
+                    warnings.warn(f"{name} is left out. {why}", MorphoWarning, stacklevel=2)
     with suppress(OSError):  # it is not empty while another run uses it
         (out / layout.PARTIAL).rmdir()
     if len(failures) == len(images):
-        raise InputError("\n".join(failures.values()))
+        first = next(iter(failures.values()))
+        raise InputError(f"All {len(images)} scans failed. " * (len(images) > 1) + first)
 
-    done = {name.split("_")[0] for name in images if name not in failures}
-    for place, path in find_tables(source, sorted(done)).items():
-        if not (out / place).exists() or (out / place).stat().st_mtime < path.stat().st_mtime:
-            write_bytes(out / place, path.read_bytes())
+    _copy_tables(source, out, {name.split("_")[0] for name in images if name not in failures})
     _write_overview(out)
     scans = _table(out, list(images), failures)
     scans.insert(
@@ -115,7 +120,14 @@ def reconstruct(
         "status",
         ["failed" if name in failures else "made" if name in to_do else "kept" for name in images],
     )
-    _warn(failures, [name for name, why in zip(images, scans["problems"], strict=True) if why])
+    flagged = [name for name, why in zip(images, scans["problems"], strict=True) if why]
+    if doubtful := [name for name in flagged if name not in failures]:
+        warnings.warn(
+            f"Look at the pictures of {listing(doubtful)}: their surfaces may be wrong. "
+            "quality.csv says why.",
+            MorphoWarning,
+            stacklevel=2,
+        )
     return scans
 
 
@@ -206,6 +218,13 @@ def _on_worker(source: Path, out: Path, name: str, grid: float) -> str:
     return run_scan(source, out, name, grid)
 
 
+def _copy_tables(source: Path, out: Path, subjects: set[str]) -> None:
+    """A copy that has been edited since its original was stays as it is."""
+    for place, path in find_tables(source, sorted(subjects)).items():
+        if not (out / place).exists() or (out / place).stat().st_mtime < path.stat().st_mtime:
+            write_bytes(out / place, path.read_bytes())
+
+
 def _table(out: Path, names: Sequence[str], failures: Mapping[str, str]) -> pd.DataFrame:
     import pandas as pd
 
@@ -227,16 +246,3 @@ def _write_overview(out: Path) -> None:
     folders = sorted([*out.glob("sub-*/anat"), *out.glob("sub-*/ses-*/anat")])
     table = _table(out, ["_".join(each.relative_to(out).parts[:-1]) for each in folders], {})
     write_csv(table[table["picture"] != ""].drop(columns="picture"), out / "quality.csv")
-
-
-def _warn(failures: Mapping[str, str], troubled: Sequence[str]) -> None:
-    if failures:
-        message = "\n".join([f"{counted(len(failures), 'scan')} failed:", *failures.values()])
-        warnings.warn(message, MorphoWarning, stacklevel=3)
-    if doubtful := [name for name in troubled if name not in failures]:
-        warnings.warn(
-            f"Look at the pictures of {listing(doubtful)}: their surfaces may be wrong. "
-            "quality.csv says why.",
-            MorphoWarning,
-            stacklevel=3,
-        )

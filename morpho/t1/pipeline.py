@@ -48,7 +48,7 @@ def reconstruct_scan(source: Path, folder: Path, name: str, grid: float) -> None
         head = segment(image, grid)
         sides = hemispheres(head.levels, head.labels, head.left)
         numbers = quality.measure(image, head, sides)
-    spheres = {part: _registered(part, side) for part, side in sides.items()}
+        spheres = {part: _registered(part, side) for part, side in sides.items()}
     numbers["sphere_error"] = max(
         quality.sphere_error(head, part, sides[part], spheres[part]) for part in sides
     )

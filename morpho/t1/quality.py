@@ -32,7 +32,7 @@ _DOUBTS = (
     ("white_offset", -0.5, 0.5, "the white surface is off the image's edge"),
     ("pial_offset", -0.5, 0.5, "the pial surface is off the image's edge"),
     ("missed_gray", 0.0, 0.15, "much gray matter lies outside the pial surface"),
-    ("bare_area", 0.0, 200.0, "a ventricle or a lesion may have been taken for a sulcus"),
+    ("bare_area", 0.0, 150.0, "a ventricle or a lesion may have been taken for a sulcus"),
     ("cut_area", 0.0, 30.0, "the cortex touches the edge of the image or of its mask"),
     ("raw_euler_left", -600, 2, "the left white matter had many handles, as with motion"),
     ("raw_euler_right", -600, 2, "the right white matter had many handles, as with motion"),

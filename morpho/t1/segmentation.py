@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from morpho.arrays import Bools, Floats, Ints
 from morpho.errors import InputError
@@ -97,6 +98,7 @@ def segment(image: Volume, spacing: float) -> Segmentation:
     tissues = tissue.refined_tissues(rough, labels == CEREBRUM, labels == VENTRICLE)
     levels = tissues.levels()
     labels[_ventricles(levels, labels, across)] = VENTRICLE
+    labels[_pools(levels, labels, warp)] = VENTRICLE
     labels[_temporal_horns(levels, labels, (np.abs(across) > 24) & (forward < -3))] = HIPPOCAMPUS
     return Segmentation(placement, warp, tissues, levels, labels, across < 0)
 
@@ -105,8 +107,8 @@ def _require_whole_t1(image: Volume, found: Placement) -> None:
     if found.fit < _LEAST_FIT:
         raise InputError(
             f"no whole brain was found in it: the template explains {found.fit:.0%} of its "
-            "variance, and over 50% of a head's. Check that it is a T1-weighted image of a human "
-            "head, that it is not cropped, and that its header gives the right size of voxel."
+            "variance, and over 50% of a head's. The brain may be cropped; or it is no T1-weighted "
+            "image of a human head; or its header gives the wrong size of voxel."
         )
     if found.csf > found.white:
         raise InputError(
@@ -145,6 +147,24 @@ def _ventricles(levels: Volume, labels: Ints, across: Floats) -> Bools:
     wide = grown(fluid, -1)
     reach = grown(wide & (labels == VENTRICLE), levels.steps(20), within=wide)
     return grown(reach, 3, within=inside)
+
+
+def _pools(levels: Volume, labels: Ints, warp: Warp) -> Bools:
+    """CSF that white matter lines, as no sulcus is: a detached occipital horn, or a lacune.
+
+    Its wall can be too thin to show everywhere, and the white surface would then enter it.
+    """
+    pools, count = ndimage.label((labels > 0) & (levels.data < 1.6), np.ones((3, 3, 3)))
+    rimmed = ndimage.grey_dilation(pools, footprint=ndimage.generate_binary_structure(3, 2))
+    lined = ndimage.grey_dilation(rimmed, footprint=ndimage.generate_binary_structure(3, 1))
+    wall = (lined > 0) & (rimmed == 0)
+    sizes = np.bincount(lined[wall], minlength=count + 1)
+    lining = np.bincount(lined[wall], levels.data[wall], count + 1) / np.maximum(sizes, 1)
+    # Thin visual cortex is nearly as bright, so a lower bar holds only where the horn runs.
+    x, y, z = warp(levels.points(pools > 0)).T
+    on_course = (np.abs(np.abs(x) - 26) < 10) & (np.abs(y + 68) < 18) & (np.abs(z - 5) < 11)
+    strays = np.bincount(pools[pools > 0], 0.5 - on_course, count + 1) > 0
+    return (lining > np.where(strays, 2.7, 2.45))[rimmed] & (labels == CEREBRUM)
 
 
 def _temporal_horns(levels: Volume, labels: Ints, where: Bools) -> Bools:

@@ -100,6 +100,14 @@ def twelve_people(data, out):
         print(f"thickness ~ {formula}: {fit.params['age']:.4f} mm a year, 95 % interval {interval}")
 
 
+def slivers(data):
+    ((white, faces),) = gifti(data / "aomic/slivers", "0001", "R", "white.surf")
+    sphere = morpho.Surface(white, faces).register(hemisphere="right").sphere
+    print(
+        f"A mesh with slivers is registered with {(np.linalg.det(sphere[faces]) <= 0).sum()} folds"
+    )
+
+
 def cost(folder):
     records = sorted(folder.glob("*/sub-*/anat/*_reconstruction.json"))
     costs = pd.DataFrame(json.loads(path.read_bytes())["Cost"] for path in records)
@@ -120,3 +128,4 @@ def run():
             check(data, folder / "aomic")
         twelve_people(data, folder / "ixi")
         cost(folder)
+    slivers(data)

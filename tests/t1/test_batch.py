@@ -38,7 +38,7 @@ def test_a_crash_loses_one_scan_and_a_rerun_makes_only_that(raw, tmp_path):
     source, out = raw(a="fine", b="crash", c_1="fine"), tmp_path / "out"
     (source / "participants.tsv").write_text("participant_id\tage\nsub-a\t30\n")
     (source / "sub-c/sub-c_sessions.tsv").write_text("session_id\nses-1\n")
-    with pytest.warns(morpho.MorphoWarning, match=r"(?s)1 scan failed.*sub-b_T1w.*ended early"):
+    with pytest.warns(morpho.MorphoWarning, match=r"sub-b is left out.*sub-b_T1w.*ended early"):
         first = morpho.reconstruct(source, out, workers=2)
     assert first.set_index(["subject", "visit"])["status"].to_dict() == {
         ("sub-a", ""): "made",

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from morpho.errors import InputError
 from morpho.t1 import template, tissue
 from morpho.t1.alignment import find_brain
-from morpho.t1.segmentation import _ventricles, segment, usable
+from morpho.t1.segmentation import _pools, _ventricles, segment, usable
 from morpho.t1.volume import Volume, moved
 from tests.t1.heads import standard_head, two_balls
 
@@ -76,6 +76,15 @@ def test_a_ventricle_is_followed_past_the_templates_but_not_through_a_pinhole():
     found = _ventricles(Volume(levels, np.eye(4)), labels, np.full(levels.shape, 30))
     assert found[2:22, 6:14, 6:14].all()
     assert not found[28:].any()
+
+
+def test_a_detached_horn_is_told_from_a_sulcus_by_its_lining():
+    levels = np.full((30, 20, 20), 3.0)
+    levels[14:24, 5:15, 5:15] = levels[5, 10, 12:] = 2  # cortex, and a flaw in the horn's wall
+    levels[4:7, 8:12, 8:12] = levels[17:21, 8:12, 8:12] = 1
+    found = _pools(Volume(levels, np.eye(4)), np.full(levels.shape, template.CEREBRUM), np.copy)
+    assert found[4:7, 8:12, 8:12].all()
+    assert not found[10:].any()
 
 
 @pytest.mark.slow
