@@ -18,7 +18,7 @@ from morpho.cohort_data.sample import Request, gather
 from morpho.cohort_data.selection import satisfied
 from morpho.cohort_data.subjects import has_subject, subject_ids, subject_of
 from morpho.cohort_data.summary import visit_summary
-from morpho.cohort_data.table import full_table, included, selected
+from morpho.cohort_data.table import included, selected, studied_table
 from morpho.cohort_data.view import View
 from morpho.errors import InputError, NotFoundError, spelled, unknown
 from morpho.runtime.resources import Resources
@@ -412,7 +412,7 @@ class Cohort(View):
         """A view of the scans that meet a condition, such as ``"age >= 18 and sex == 'F'"``."""
         if not isinstance(condition, str):
             raise InputError(f"condition is {condition!r:.60}; give text, such as 'age >= 18'.")
-        satisfied(full_table(self._archive.ledger())[1], condition, check_levels=True)
+        satisfied(studied_table(self._archive.ledger()), condition, check_levels=True)
         return self._view((*self._conditions, condition))
 
     def summary(self, by: str | None = None) -> pd.DataFrame:

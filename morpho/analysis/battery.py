@@ -19,7 +19,7 @@ from morpho.arrays import Floats
 from morpho.cohort_data.queries import LEVEL
 from morpho.common_space.frame import Frame
 from morpho.common_space.support import Support
-from morpho.measures.base import Measure
+from morpho.measures.base import Binding, Measure
 from morpho.measures.reader import Reader
 from morpho.result_data.peaks import catalog_peaks
 from morpho.runtime.resources import memory
@@ -48,6 +48,7 @@ class _Test(Run):
     """A run whose answer is held back, until the family's is known."""
 
     def __init__(self, context: Context, measure: Measure, shared: _Shared) -> None:
+        measure = measure._bound(Binding(context.archive, context.definition.formula))
         super().__init__(context, {"method": "test", "measure": measure._spec()}, [measure])
         self.measure, self._shared = measure, shared
 

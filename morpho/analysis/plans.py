@@ -9,10 +9,10 @@ from itertools import product
 from typing import Any
 
 from morpho.analysis.settings import checked_definition
-from morpho.atlas import Atlas
 from morpho.cohort_data.table import studied_table
 from morpho.errors import InputError, option, unknown
 from morpho.measures.base import Measure
+from morpho.measures.regional import store_atlases
 from morpho.measures.registry import as_measure, from_spec, is_custom
 from morpho.runtime.paths import as_path
 from morpho.schema.connection import Archive
@@ -105,7 +105,7 @@ def _as_data(archive: Archive, measure: Any) -> dict[str, Any]:
                 f"{measure.name} is your own measure, and a plan holds no code. Add its values to "
                 "the cohort as maps, and plan those."
             )
-        _keep_atlases(archive, measure)
+        store_atlases(archive, measure)
         return measure._spec()
     data = {"name": measure} if isinstance(measure, str) else measure
     if not (isinstance(data, Mapping) and isinstance(data.get("name"), str)):
@@ -120,14 +120,6 @@ def _as_data(archive: Archive, measure: Any) -> dict[str, Any]:
     except TypeError as error:
         raise InputError(f"The measure {dict(data)} has an unusable option: {error}.") from error
     return plain(dict(data))
-
-
-def _keep_atlases(archive: Archive, measure: Measure) -> None:
-    """A measure's stored form names its atlas by a key."""
-    if isinstance(atlas := getattr(measure, "atlas", None), Atlas):
-        archive.put([atlas._item])
-    for inner in measure._inner:
-        _keep_atlases(archive, inner)
 
 
 def measure_of(archive: Archive, data: dict[str, Any]) -> Measure:

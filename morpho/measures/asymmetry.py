@@ -72,6 +72,8 @@ class Asymmetry(Derived):
             sides = _volume_sides(inner)
         elif inner.support.kind == "surface":
             sides = self._surface_sides(frame, inner)
+        elif inner.support.kind == "regions":
+            raise InputError("Take the asymmetry first, as in Regions(Asymmetry(measure), atlas).")
         else:
             raise InputError(f"{self.measure.label} is one number per scan, and has no sides.")
 

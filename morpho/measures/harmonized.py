@@ -111,9 +111,7 @@ class Harmonized(Derived):
         """The columns of the kept terms."""
         from morpho.stats.formula import parse_formula
 
-        if self.keep is None:
-            raise InputError(f"Say which effects to keep, as {option('keep', 'group + age')}.")
-        formula = parse_formula(self.keep, columns)
+        formula = parse_formula(self.keep or "1", columns)
         if formula.random or self.by in formula.variables:
             raise DesignError(
                 f"{option('keep', self.keep)} must list fixed terms other than {self.by}. Repeated "
@@ -132,15 +130,17 @@ class Harmonized(Derived):
         from morpho.stats.design_coding import coded_rows
         from morpho.stats.design_factors import level_label
 
+        if self.keep is None:
+            raise InputError(f"Say which effects to keep, as {option('keep', 'group + age')}.")
         inner, archive = self.measure._reader(frame, sample), frame.archive
         firsts = [group[0] for group in self._groups(sample) or []] or range(len(sample.rows))
         rows, table = [sample.rows[i] for i in firsts], sample.table.iloc[list(firsts)]
         labels = pd.Series([level_label(site) for site in table[self.by].tolist()])
         key = self.fit or self._key(frame, sample)
         stored = read_harmonization(archive, key) if key in archive else None
-        matrix, coding = coded_rows(table, self.keep or "1", stored.coding if stored else None)
+        matrix, coding = coded_rows(table, self.keep, stored.coding if stored else None)
         record = HarmonizationRecord(
-            plain(self.measure._spec()), self.by, self.keep or "1", sorted(set(labels)), coding,
+            plain(self.measure._spec()), self.by, self.keep, sorted(set(labels)), coding,
             _points(inner.support), frame.bandwidth, frame.degree,
         )  # fmt: skip
         if stored:

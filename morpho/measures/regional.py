@@ -23,6 +23,7 @@ from morpho.measures.base import Binding, Measure
 from morpho.measures.change import Derived
 from morpho.measures.imported import as_given
 from morpho.measures.reader import Reader
+from morpho.schema.connection import Archive
 from morpho.schema.ledger import Ledger, Row
 from morpho.schema.spaces import Parcels
 
@@ -161,22 +162,16 @@ class Regions(Derived):
         atlas = self.atlas._item.key if isinstance(self.atlas, Atlas) else self.atlas
         return {"type": "Regions", "measure": self.measure._spec(), "atlas": atlas}
 
-    def _atlas(self, frame: Frame) -> tuple[Atlas, str]:
-        """The atlas and its key. From now on the store holds it."""
-        if not isinstance(self.atlas, Atlas):
-            return Atlas._stored(frame.archive, self.atlas), self.atlas
-        item = self.atlas._item
-        if not frame.archive.store.read_only:
-            frame.archive.put([item])
-        return self.atlas, item.key
-
     def _reader(self, frame: Frame, sample: Sample) -> Reader:
         inner = self.measure._reader(frame, sample)
         if self.atlas is None:
             return inner
         if inner.support.kind == "scalar":
             raise InputError(f"{self.measure.label} is one number per scan, and has no regions.")
-        atlas, key = self._atlas(frame)
+        store_atlases(frame.archive, self)
+        atlas, key = self.atlas, self._spec()["atlas"]
+        if not isinstance(atlas, Atlas):
+            atlas = Atlas._stored(frame.archive, key)
         inner = replace(inner, records=(*inner.records, key))
         if (given := inner.support.space.regions) is not None:
             parcels = parcels_of(given.names, atlas)
@@ -185,11 +180,12 @@ class Regions(Derived):
                 raise InputError(f"The atlas has none of the regions {listing(names, 5)}.")
             return replace(inner, support=Support.of_regions(parcels, "none"))
         means = RegionMeans(inner.support, atlas, frame)
+        parts = inner.support.space.spheres or frame.parts
         empty = [
             f"{part} {name}"
             for part, names in atlas.regions.items()
             for name in names
-            if part in frame.parts and name not in means.names.get(part, ())
+            if part in parts and name not in means.names.get(part, ())
         ]
         if not means.names:
             raise InputError(f"No region of the atlas holds a point of {self.measure.label}.")
@@ -206,3 +202,12 @@ class Regions(Derived):
 
         support = Support.of_regions(parcels, inner.support.space.name)
         return replace(inner, support=support, read=read, notes=inner.notes + (note,) * bool(empty))
+
+
+def store_atlases(archive: Archive, measure: Measure) -> None:
+    """Keep the atlases that a measure holds, since its stored form has only their keys."""
+    atlas = measure.atlas if isinstance(measure, Regions) else None
+    if isinstance(atlas, Atlas) and not archive.store.read_only:
+        archive.put([atlas._item])
+    for inner in measure._inner:
+        store_atlases(archive, inner)

@@ -115,6 +115,15 @@ def test_regions_take_any_question(cohort):
     assert plain["effect"][0] == pytest.approx(means["left_back"].corr(means["age"]), abs=1e-5)
 
 
+@pytest.mark.filterwarnings("error::morpho.MorphoWarning")
+def test_a_battery_plans_regions_and_harmonizing(cohort, result):
+    measures = [Regions("m", atlas()), morpho.Harmonized(Regions("m", atlas()))]
+    morpho.Battery(cohort, "plan", FORMULA, GROUP, measures, permutations=99, variance="equal")
+    plain, harmonized = cohort.battery("plan").run()
+    assert_allclose(plain.stat["left"], result.stat["left"])
+    assert harmonized.provenance["question"]["measure"]["keep"] == "group + age"
+
+
 @pytest.fixture(scope="module")
 def tabled(tmp_path_factory):
     """No scans: the participants, and tables as aparcstats2table writes them."""
@@ -143,8 +152,8 @@ def test_a_tables_columns_are_tested_without_scans(tabled):
     assert_least_squares(table, result.scans, columns)
     assert columns[table["p_corrected"] <= 0.05].tolist() == ["lh_top_thickness"]
     assert tabled.peaks(study="t", max_p=0.05)["region"].tolist() == ["top"]
-    young = Study(tabled, "young", "age", "age", correction="none").test("y")
-    scans = three_sites()
+    young = Study(tabled.select("age < 50"), "young", "age", "age", correction="none").test("y")
+    scans = three_sites().query("age < 50")
     assert young.effect["scan"][0] == pytest.approx(np.polyfit(scans["age"], scans["y"], 1)[0])
 
 
