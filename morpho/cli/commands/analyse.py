@@ -238,6 +238,8 @@ def regions(
     """
     if (atlas := labels.load()) is None:
         raise InputError("Give an atlas, as --atlas lh.aparc.annot rh.aparc.annot.")
+    if measuring.harmonize and not (measuring.keep or measuring.fit):
+        raise InputError('Say which effects --harmonize must keep, as --keep "group + age".')
     with computing.open(store, at=at) as cohort:
         study = morpho.Study(selected(cohort, select), "regions", **series.settings())
         table = study.regions(measuring.of(measure, cohort, atlas=atlas), atlas, scale)
