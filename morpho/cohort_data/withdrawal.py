@@ -17,7 +17,7 @@ from morpho.schema.freezes import named_freezes
 from morpho.schema.keys import digest
 from morpho.schema.ledger import Ledger, ScanId, event
 from morpho.schema.moves import Holdings, former_scans, holdings, moved_data
-from morpho.schema.redaction import redacted
+from morpho.schema.redaction import redacted, singling_out
 from morpho.schema.results import stored_results
 from morpho_store import Stray
 
@@ -57,7 +57,8 @@ def _erase(archive: Archive, ledger: Ledger, subject: str, reason: str) -> list[
         if moved := sorted(data for data, now in moved_data(ledger).items() if now[0] == subject):
             details["moved"] = moved
         items.append(event("withdraw", subject, reason=reason, **details))
-    keys.update(_of_one_person(archive, subject, former))
+    alone = _of_one_person(archive, subject, former) | singling_out(archive, subject, former, keys)
+    keys.update(_with_their_maps(archive, alone))
     for replaced, copies in (
         redacted(archive, subject, former, keys),
         rosters.erased(archive, subject, former),
@@ -132,15 +133,17 @@ def _waiting_names(ledger: Ledger, subject: str, aliases: set[str]) -> set[str]:
     }
 
 
-def _of_one_person(archive: Archive, subject: str, former: dict[ScanId, int]) -> list[str]:
+def _of_one_person(archive: Archive, subject: str, former: dict[ScanId, int]) -> set[str]:
     """Templates and results of this subject alone: their mean is the subject's own data."""
     most = 1 + len(former)  # subjects that one person may have counted as
     templates = {entry.key: TemplateRecord.of(entry) for entry in archive.entries("template")}
     few = {key: each.distances for key, each in templates.items() if each.subjects <= most}
     few |= {e.key: each.roster for e, each in stored_results(archive) if each.n_subjects <= most}
-    alone = {key for key, ids in few.items() if all(rosters.rows_of(archive, ids, subject, former))}
-    if not alone:
-        return []
+    return {key for key, ids in few.items() if all(rosters.rows_of(archive, ids, subject, former))}
+
+
+def _with_their_maps(archive: Archive, alone: set[str]) -> list[str]:
+    """These keys, and those of the summaries that no other result needs."""
     theirs: set[str] = set()
     others: set[str] = set()
     for entry in archive.entries("result"):

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 from morpho.errors import StoreError
 from morpho.schema.connection import Archive
 from morpho.schema.ledger import ScanId
+from morpho.schema.results import stored_results
 from morpho.schema.rosters import read_roster, rows_of
 from morpho_store import Entry, Item, from_json
 
@@ -67,6 +68,32 @@ def redacted(
     return keys, copies
 
 
+def singling_out(
+    archive: Archive, subject: str, former: Mapping[ScanId, int], doomed: set[str]
+) -> set[str]:
+    """Results and harmonizations with an effect of a level that the subject alone had there.
+
+    That effect is the subject's own map, less the others' mean. ``doomed`` has their events' keys.
+    """
+    own, found = _own_levels(archive, doomed), set()
+    for entry in archive.entries("harmonization"):
+        if own & set(_texts({name: entry.meta[name] for name in ("sites", "coding")}, "", None)):
+            found.add(entry.key)
+
+    @cache
+    def alone(roster: str) -> set[str]:
+        theirs = rows_of(archive, roster, subject, former)
+        levels = _levels_of(archive, roster, theirs) if any(theirs) else set()
+        return levels - {*read_roster(archive, roster)}
+
+    for entry, record in stored_results(archive):
+        compared = entry.meta.get("levels") or ()
+        words = " ".join([record.contrast, *(compared if len(compared) == 2 else ())])
+        if record.own_contrast and _pattern(alone(record.roster)).search(words):
+            found.add(entry.key)
+    return found
+
+
 def _own_levels(archive: Archive, doomed: set[str]) -> set[str]:
     """The text values of these events that no other event has."""
     theirs: set[str] = set()
@@ -77,12 +104,12 @@ def _own_levels(archive: Archive, doomed: set[str]) -> set[str]:
     return theirs - others
 
 
-def _texts(value: Any, field: str, fields: tuple[str, ...]) -> Iterator[str]:
-    """The text in these fields, at any depth."""
+def _texts(value: Any, field: str, fields: tuple[str, ...] | None) -> Iterator[str]:
+    """The text in these fields, or with None in all, at any depth."""
     if isinstance(value, dict | list):
         for name, item in value.items() if isinstance(value, dict) else zip(repeat(field), value):
             yield from _texts(item, name, fields)
-    elif isinstance(value, str) and field in fields:
+    elif isinstance(value, str) and (fields is None or field in fields):
         yield value
 
 

@@ -181,20 +181,23 @@ def marked(path):
     shutil.copy(path / "catalog.h5", path / "catalog (conflicted copy).h5")
     words = ["visit-marker", "level-marker", "waiting-marker", "77.015625"]
     markers = [word.encode() for word in words] + [values[scans[9]]["left"].tobytes()[:32]]
+    archive = cohort._archive
+    (their_map,) = archive.entry(cohort.results("t")["id"][0]).meta["statistics"]
+    markers.append(archive.read(their_map)["effect"].tobytes()[:32])
     assert all(files_holding(path, marker) for marker in markers)
     return cohort, markers
 
 
 def test_results_lose_a_level_that_only_they_had_and_keep_their_place(tmp_path):
     cohort, markers = marked(tmp_path / "s")
-    before = cohort.results()
-    effect = cohort.result(before["id"][2]).effect["left"]
+    before = cohort.results().query("study != 't'").reset_index()  # which is of them alone
+    effect = cohort.result(before["id"][1]).effect["left"]
     cohort.withdraw("s9")
     assert [marker for marker in markers if files_holding(cohort.path, marker)] == []
     after = cohort.results()
     assert after[["id", "created"]].equals(before[["id", "created"]])
     assert after["reason"].str.startswith("withdrawn: s9").all()
-    np.testing.assert_array_equal(cohort.result(before["id"][2]).effect["left"], effect)
+    np.testing.assert_array_equal(cohort.result(before["id"][1]).effect["left"], effect)
     assert all(str(cohort.result(key)) for key in after["id"])
     assert cohort.study("age").rerun()[0].status == "current"
     assert cohort.verify().empty
@@ -217,7 +220,7 @@ def test_a_withdrawal_killed_at_any_step_is_reported_and_finished_by_the_next_wr
         else:  # killed before it had changed or promised anything
             left.withdraw("s9")
         assert [marker for marker in markers if files_holding(path, marker)] == []
-        assert (len(left.history("s9")), len(left.results())) == (1, 3)
+        assert (len(left.history("s9")), len(left.results())) == (1, 2)
         assert not list(path.glob("purges/*"))
     assert seen >= {(False, False), (True, False), (True, True)}
 
@@ -240,3 +243,15 @@ def test_verify_names_the_changes_that_a_sync_conflict_lost(studied, tmp_path):
     assert "lacks: exclude sub-03." in fault.problem
     with pytest.warns(morpho.MorphoWarning, match="lacks: exclude sub-03"):
         morpho.Cohort.open(studied.path).withdraw("sub-00")
+
+
+def test_a_harmonization_with_a_site_of_their_own_goes_with_them(cohort):
+    rng = np.random.default_rng(0)
+    scans = [(f"s{i}", visit) for i in range(7) for visit in "12"]
+    cohort.add_maps("m", {each: {"left": rng.normal(size=12)} for each in scans}, sphere=0)
+    sites = [*"aaabbb", "site-marker"]
+    cohort.add_table(table("subject site", *((f"s{i}", site) for i, site in enumerate(sites))))
+    morpho.Study(cohort, "h").values(morpho.Harmonized("m"))
+    assert cohort._archive.entries("harmonization")
+    cohort.withdraw("s6")
+    assert files_holding(cohort.path, b"site-marker") == []
