@@ -14,7 +14,7 @@ STORE = "t1.morpho"
 NAME = "vbm-vs-thickness"  # the results are stored under this name
 FORMULA = "age + sex"  # columns of participants.tsv; add the site, if there are several
 CONTRAST = "age"
-DENSITY = morpho.Density(model="fraction", fwhm=10)  # as SPM and CAT12 estimate it
+RECIPE = "recommended"  # or "published", which needs far larger effects in real brains
 REPORT = "t1_report.html"
 SETTINGS = {}  # further arguments of morpho.Study, such as {"correction": "tfce"}
 
@@ -28,8 +28,8 @@ def main(images):
     print(f"\n{cohort.quality().to_string(float_format='{:.3g}'.format)}")
 
     study = morpho.Study(cohort, NAME, FORMULA, CONTRAST, **SETTINGS)
-    print(f"\n{study.compare_vbm_thickness(DENSITY).summary()}")
-    correlation = study.correlate_density_thickness(["distance", "fraction"], fwhm=DENSITY.fwhm)
+    print(f"\n{study.compare_vbm_thickness(recipe=RECIPE).summary()}")
+    correlation = study.correlate_density_thickness(["distance", "fraction"])
     print(f"\n{correlation.summary()}")
     print(f"\nThe report is {study.report(REPORT)}, and each scan's picture is in {SURFACES}.")
 

@@ -76,7 +76,10 @@ def significance_paint(
         cmap = ListedColormap(np.where(ramp[:, None] < 0, COOL(share), WARM(share)))
         gap = (-least if signed else 0, least)
         return Paint(values, label, cmap, norm, found, None, gap, f"Coloured: {level}.")
-    top = limit or float(np.abs(pooled(values)).max(initial=0)) or 1.0
+    sizes = np.abs(pooled(values))
+    # In a small study a few points have a huge statistic by chance, and would bleach the rest.
+    share = 1.0 if passing.size else 0.999
+    top = limit or float(np.quantile(sizes, share, method="higher") if sizes.size else 0) or 1.0
     cmap, norm = (DIVERGING, Normalize(-top, top)) if signed else (RISING, Normalize(0, top))
     whole = Paint(values, label, cmap, norm)
     if passing.size:

@@ -6,6 +6,7 @@ import pytest
 
 import morpho
 from morpho.mesh.icosphere import icosphere
+from morpho.plotting.colours import significance_paint
 from morpho.plotting.render import render
 from morpho.report.figures.slices import mesh_section
 from tests.report.support import BLOB, panels, texts, tinted
@@ -196,3 +197,9 @@ def test_plotting_leaves_the_user_s_settings_alone(egg):
 def test_a_wrong_request_is_refused_by_name(imported, measure, options, message):
     with pytest.raises(morpho.InputError, match=message):
         imported[1][measure].plot(**options)
+
+
+def test_a_stray_extreme_does_not_bleach_a_map_in_which_nothing_is_significant():
+    values, none = np.r_[np.linspace(-3, 3, 5000), 90], np.zeros(5001, bool)
+    paint = significance_paint({"left": values}, "t", {"left": none}, "p ≤ 0.05", True, True)
+    assert paint.norm.vmax == pytest.approx(3, abs=0.01)
