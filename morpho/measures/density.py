@@ -164,9 +164,11 @@ class Density(Measure):
         from morpho.volume.smoothing import smooth
         from morpho.volume.tissue import deposit
 
-        if self.preserve:
-            points, kept = cortical(frame, ribbons), self.preserve == "volume"
-            amounts = scan.volume if kept else scan.thickness * scan.areas_of(ribbons)
+        if self.preserve == "volume":
+            points = scan.own_rows(ribbons)
+            volume = deposit(grid, middle_of(points), points[:, 3:] - points[:, :3], scan.volume)
+        elif self.preserve:
+            points, amounts = cortical(frame, ribbons), scan.thickness * scan.areas_of(ribbons)
             links = points[:, 3:] - points[:, :3]
             lengths = np.sqrt(np.einsum("ij,ij->i", links, links))
             links *= (scan.thickness / np.maximum(lengths, 1e-6))[:, None]

@@ -87,14 +87,19 @@ class Tissue:
         """Of the middle surface, in mm²."""
         return self.areas_of(self._native)
 
+    def own_rows(self, maps: dict[str, Floats]) -> Floats:
+        """The rows of each part's array that are cortex in the study or in this scan."""
+        study = self._frame.template.cortex
+        return np.concatenate([maps[p][study[p] | scan._cortex] for p, scan in self._parts.items()])
+
     @cached_property
     def volume(self) -> Floats:
-        """Between white and pial, in mm³."""
+        """Between white and pial, in mm³, at `own_rows`: none of the scan's cortex is left out."""
         from morpho.volume.tissue import local_volumes
 
         faces = icosphere()[1]
         volumes = {p: local_volumes(r[:, :3], r[:, 3:], faces) for p, r in self._native.items()}
-        return cortical(self._frame, volumes)
+        return self.own_rows(volumes)
 
     def areas_of(self, ribbons: Ribbons) -> Floats:
         from morpho.volume.tissue import local_areas

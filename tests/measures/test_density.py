@@ -36,6 +36,17 @@ def test_each_scan_keeps_its_volume_or_its_thickness(shells, scale):
     np.testing.assert_allclose(totals(study, scale, preserve="thickness"), areas * thickness, 0.002)
 
 
+@pytest.mark.slow
+def test_volume_is_kept_where_only_one_scan_has_cortex(tmp_path):
+    cohort = morpho.Cohort.open(tmp_path / "s.morpho", create=True)
+    cohort.add_scan("all", whole=shell(25, 2.0, level=4), affine=np.eye(4))
+    other = shell(26, 2.0, level=4)
+    capless = {"whole": other[0].sphere[:, 2] < 0.8}
+    cohort.add_scan("most", whole=other, cortex=capless, affine=np.eye(4))
+    kept = totals(morpho.Study(cohort, "s", degree=8), 1, preserve="volume")[0]
+    assert kept == pytest.approx(4 / 3 * np.pi * (27**3 - 25**3), rel=0.002)
+
+
 def test_each_kind_of_density_has_its_own_name():
     kinds = [{}, {"model": "product"}, {"model": "fraction"}]
     kinds += [{"model": "fraction", "preserve": kept} for kept in ("volume", "thickness")]
