@@ -21,7 +21,7 @@ from morpho.stats.inference import Inference, analyse, correct
 from morpho.stats.models.linear import LinearModel
 from tests.cohorts import CONTRAST, simulated
 
-MEASURES = [morpho.Thickness(fwhm=10), morpho.Area(fwhm=10), morpho.Curvature("mean", fwhm=10)]
+MEASURES = [morpho.Thickness(fwhm=10), morpho.Area(fwhm=10), morpho.LocalVolume(fwhm=10)]
 FORMULA, CONTRASTS = "group + age + score", [CONTRAST, "age", "score"]
 
 
@@ -42,10 +42,11 @@ def speed(folder, resolution=4, **settings):
         study = morpho.Study(cohort, contrast, FORMULA, contrast, **settings)
         return cpu(lambda: study.test(measure))
 
-    warm, tests = fresh(), [(m, c) for m in MEASURES for c in CONTRASTS]
-    for measure in MEASURES:  # compiles, and builds the tables that a process keeps
-        one(warm, measure, CONTRAST)
-    whole = cpu(morpho.Battery(fresh(), "plan", FORMULA, CONTRASTS, MEASURES, **settings).run)
+    def battery(**changes):
+        return morpho.Battery(fresh(), "plan", FORMULA, CONTRASTS, MEASURES, **settings | changes)
+
+    battery(permutations=999).run()  # compiles, and builds the tables that a process keeps
+    whole, tests = cpu(battery().run), [(m, c) for m in MEASURES for c in CONTRASTS]
     shared = fresh()
     for what, seconds in [
         ("each on empty caches (aim: 0.5)", sum(one(fresh(), *test) for test in tests)),

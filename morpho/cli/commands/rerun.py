@@ -88,9 +88,9 @@ def _repeat(cohort: morpho.Cohort, name: str, first: bool) -> None:
                     changes.append(f"{what}: {' '.join(old.compare(new)._findings())}")
         else:
             rows.append((what, "new" if old is None else "same", *_figures(new)))
-    draw(pd.DataFrame(rows, columns=["measure", "run", "id", "scans", "finding"]))
     if changes:
-        say("\n".join(["", *changes, "'morpho diff STORE OLD NEW' prints all that changed."]))
+        say("\n".join([*changes, "'morpho diff STORE OLD NEW' prints all that changed.", ""]))
+    draw(pd.DataFrame(rows, columns=["measure", "run", "id", "scans", "finding"]))
 
 
 def _figures(result: Stored) -> tuple[Any, ...]:
