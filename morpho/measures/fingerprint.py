@@ -17,8 +17,10 @@ from morpho.schema.keys import digest
 def attributes_digest(measure: Measure) -> str | None:
     """A digest of all that is no field of a measure; None if some of it cannot be described.
 
-    The code of its own methods is left out, since ``version`` answers for that.
+    The code of its own methods is left out, since ``version`` answers for that. Without a version
+    nothing is taken from the store, and closures count as code: a new result supersedes the last.
     """
+    versioned = getattr(measure, "version", None) is not None
     classes = [kind for kind in type(measure).__mro__ if not kind.__module__.startswith("morpho.")]
     found: dict[str, Any] = {}
     cached = set()
@@ -34,7 +36,8 @@ def attributes_digest(measure: Measure) -> str | None:
                     found[name] = function
                     continue
                 found.pop(name, None)
-                if bound := _bound_values(function):  # by class, as `super()` may reach it
+                if versioned and (bound := _bound_values(function)):
+                    # By class, since `super()` may reach it.
                     found[f"{kind.__qualname__}.{name}"] = bound
         found |= {name: value for name, value in vars(measure).items() if name not in cached}
         for each in fields(measure):

@@ -78,3 +78,11 @@ def test_each_function_gives_its_own_key_and_the_same_one_again(make):
 def test_an_object_with_hidden_state_is_never_taken_from_the_store(make):
     assert not make(np.random.default_rng(0).normal)._repeatable
     assert not make(np.poly1d([1, 2]))._repeatable
+
+
+def test_without_a_version_a_changed_closure_asks_the_same_question():
+    measures = [by_closure(power(exponent)) for exponent in (2, 3)]
+    for measure in measures:
+        type(measure).version = None
+    assert measures[0]._spec() == measures[1]._spec()
+    assert not measures[0]._repeatable
