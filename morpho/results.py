@@ -6,6 +6,7 @@ import os
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from functools import cached_property
+from operator import attrgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -34,33 +35,29 @@ if TYPE_CHECKING:
 D = TypeVar("D", bound=AnyResult)
 
 
+def _fact(path: str, doc: str) -> Any:
+    """A read-only attribute, which is a copy of that of the data."""
+    return property(lambda self: deepcopy(attrgetter(path)(self._data)), doc=doc)
+
+
+def _map(path: str, doc: str) -> Any:
+    """The same, for values at the tested points, which become whole maps by part."""
+    return property(lambda self: self._data.support.spread(attrgetter(path)(self._data)), doc=doc)
+
+
 class Stored(Generic[D]):
     """The part that `Result`, `Comparison` and `Correlation` share."""
 
+    id: str = _fact(
+        "id", "A hash of the inputs and parameters; `Cohort.result` finds the result by it."
+    )
+    study: str = _fact("record.study", "The study's name.")
+    measure: str = _fact("record.measure", "The measure's name.")
+    contrast: str = _fact("record.contrast", "As it was tested, direction included.")
+    space: str = _fact("record.space", "The name of the space that coordinates are in.")
+
     def __init__(self, data: D) -> None:
         self._data = data
-
-    @property
-    def id(self) -> str:
-        """A hash of the inputs and parameters; `Cohort.result` finds the result by it."""
-        return self._data.id
-
-    @property
-    def study(self) -> str:
-        return self._data.record.study
-
-    @property
-    def measure(self) -> str:
-        return self._data.record.measure
-
-    @property
-    def contrast(self) -> str:
-        return self._data.record.contrast
-
-    @property
-    def space(self) -> str:
-        """The name of the space that coordinates are in."""
-        return self._data.record.space
 
     @property
     def scans(self) -> pd.DataFrame:
@@ -145,28 +142,30 @@ class Result(Stored[MapData]):
     A measure with several scales shows its optimal one; `at_scale` shows another.
     """
 
-    @property
-    def statistic(self) -> str:
-        """ "t", "F" or "z"."""
-        return self._data.record.statistic
-
-    @property
-    def direction(self) -> str:
-        """A sentence that says what a positive value means."""
-        return self._data.record.direction
-
-    @property
-    def tail(self) -> str:
-        return self._data.settings.tail
-
-    @property
-    def correction(self) -> str:
-        return self._data.correction.name
-
-    @property
-    def method(self) -> str:
-        """A sentence that says how the p-values were corrected."""
-        return self._data.record.method
+    statistic: str = _fact("record.statistic", '"t", "F" or "z".')
+    direction: str = _fact("record.direction", "A sentence that says what a positive value means.")
+    tail: str = _fact("settings.tail", '"two-sided", "greater" or "less".')
+    correction: str = _fact("correction.name", "Its name, as `Study` takes it.")
+    method: str = _fact("record.method", "A sentence that says how the p-values were corrected.")
+    warnings: list[str] = _fact("record.warnings", "What a reader of this result should know.")
+    units: str = _fact("record.effect_units", "Of `effect` and `se`.")
+    df_numerator: int = _fact("record.df_numerator", "Of an F statistic; 1 otherwise.")
+    scales: tuple[float, ...] = _fact(
+        "scales", "The registration scales that were searched; empty if the measure has none."
+    )
+    scale: float | None = _fact("scale", "The scale that the maps show.")
+    optimal_scale: float | None = _fact(
+        "record.scale", "The scale with the most extreme statistic."
+    )
+    effect: dict[str, Floats] = _map(
+        "field.effect", "The contrast's estimate; for a correlation, r."
+    )
+    se: dict[str, Floats] = _map("field.se", "The effect's standard error.")
+    effect_size: dict[str, Floats] = _map("field.effect_size", "The standardised effect.")
+    p: dict[str, Floats] = _map("field.p", "Uncorrected, in the result's `tail`.")
+    p_corrected: dict[str, Floats] = _map(
+        "p_corrected", "Corrected over all points, parts, scales and widths."
+    )
 
     @property
     def details(self) -> dict[str, Any]:
@@ -177,42 +176,8 @@ class Result(Stored[MapData]):
         return deepcopy(self._data.record.details)
 
     @property
-    def warnings(self) -> list[str]:
-        """What a reader of this result should know."""
-        return list(self._data.record.warnings)
-
-    @property
-    def units(self) -> str:
-        """Of `effect` and `se`."""
-        return self._data.record.effect_units
-
-    @property
     def stat(self) -> dict[str, Floats]:
         return self._data.stat
-
-    @property
-    def effect(self) -> dict[str, Floats]:
-        """The contrast's estimate; for a correlation, r."""
-        return self._data.support.spread(self._data.field.effect)
-
-    @property
-    def se(self) -> dict[str, Floats]:
-        return self._data.support.spread(self._data.field.se)
-
-    @property
-    def effect_size(self) -> dict[str, Floats]:
-        """The standardised effect."""
-        return self._data.support.spread(self._data.field.effect_size)
-
-    @property
-    def p(self) -> dict[str, Floats]:
-        """Uncorrected, in the result's `tail`."""
-        return self._data.support.spread(self._data.field.p)
-
-    @property
-    def p_corrected(self) -> dict[str, Floats]:
-        """Corrected over all points, parts, scales and widths."""
-        return self._data.support.spread(self._data.p_corrected)
 
     @property
     def df(self) -> float | dict[str, Floats]:
@@ -229,10 +194,6 @@ class Result(Stored[MapData]):
     def variance(self) -> str:
         """What the test took the scans' variances to be: "equal" or "unequal". See `method`."""
         return "unequal" if self._data.field.notes.get("robust") else "equal"
-
-    @property
-    def df_numerator(self) -> int:
-        return self._data.record.df_numerator
 
     @property
     def converged(self) -> dict[str, Bools]:
@@ -335,21 +296,6 @@ class Result(Stored[MapData]):
         if surface not in ("white", "middle", "pial"):
             raise InputError(unknown("surface", surface, ("white", "middle", "pial")))
         return Surface(mesh.anatomy.get(surface, middle(mesh)), mesh.faces, mesh.points)
-
-    @property
-    def scales(self) -> tuple[float, ...]:
-        """The registration scales that were searched; empty if the measure has none."""
-        return self._data.scales
-
-    @property
-    def scale(self) -> float | None:
-        """The scale that the maps show."""
-        return self._data.scale
-
-    @property
-    def optimal_scale(self) -> float | None:
-        """The scale with the most extreme statistic."""
-        return self._data.record.scale
 
     @property
     def trajectory(self) -> pd.DataFrame:
@@ -517,6 +463,12 @@ class Result(Stored[MapData]):
 class Comparison(Stored[ComparisonData]):
     """The same contrast tested on thickness and by VBM, and how the two findings overlap."""
 
+    recipe: str = _fact("record.recipe", "The recipe that was followed.")
+    optimal_scale: float | None = _fact(
+        "record.scale",
+        "The scale of the most extreme VBM statistic; ``None`` for imported volumes.",
+    )
+
     @cached_property
     def thickness(self) -> Result:
         return Result(self._data.thickness)
@@ -524,10 +476,6 @@ class Comparison(Stored[ComparisonData]):
     @cached_property
     def vbm(self) -> Result:
         return Result(self._data.vbm)
-
-    @property
-    def recipe(self) -> str:
-        return self._data.record.recipe
 
     @cached_property
     def mean(self) -> Result | None:
@@ -568,11 +516,6 @@ class Comparison(Stored[ComparisonData]):
         from morpho.analysis.comparison import explanation_of
 
         return explanation.table_of(explanation_of(self._data))
-
-    @property
-    def optimal_scale(self) -> float | None:
-        """The scale of the most extreme VBM statistic; ``None`` for imported volumes."""
-        return self._data.record.scale
 
     @property
     def trajectory(self) -> pd.DataFrame:
@@ -622,6 +565,8 @@ class Comparison(Stored[ComparisonData]):
 class Correlation(Stored[CorrelationData]):
     """How gray matter density correlates with thickness."""
 
+    warnings: list[str] = _fact("record.warnings", "What a reader of this result should know.")
+
     @property
     def within(self) -> pd.DataFrame:
         """``r`` over the cortex of each scan, by density ``model`` and ``surface``."""
@@ -634,10 +579,6 @@ class Correlation(Stored[CorrelationData]):
         Each is corrected over its own points.
         """
         return {key: Result(data) for key, data in self._data.across.items()}
-
-    @property
-    def warnings(self) -> list[str]:
-        return list(self._data.record.warnings)
 
     def plot(
         self,
