@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from morpho.analysis.explanation import fit_columns, model_of
@@ -20,7 +22,7 @@ _LEVEL = 0.01  # so that few studies are told of a confound that they lack
 def exposures(run: Run, vbm: Measure, thickness: Measure) -> list[str]:
     """Notes on head size and on folding, where they follow the contrast and reach a measure."""
     frame, sample = run.frame, run.sample
-    confounds = []
+    confounds: list[tuple[Callable[[Row], float], Measure, str]] = []
     if isinstance(vbm, Density) and not vbm.preserve:
 
         def size(row: Row) -> float:

@@ -170,7 +170,7 @@ def _regions(
                 scale,
                 1.0 if on_surface or density.preserve else 1 - scale,
                 grid,
-                smooth(inside, grid.voxel_size, fwhm),
+                smooth(inside.astype(np.float32), grid.voxel_size, fwhm),
                 np.flatnonzero(np.isfinite(distance)),
             )
         seen |= labels > 0

@@ -78,8 +78,8 @@ def significance_paint(
         return Paint(values, label, cmap, norm, found, None, gap, f"Coloured: {level}.")
     sizes = np.abs(pooled(values))
     # In a small study a few points have a huge statistic by chance, and would bleach the rest.
-    share = 1.0 if passing.size else 0.999
-    top = limit or float(np.quantile(sizes, share, method="higher") if sizes.size else 0) or 1.0
+    covered = 1.0 if passing.size else 0.999
+    top = limit or float(np.quantile(sizes, covered, method="higher") if sizes.size else 0) or 1.0
     cmap, norm = (DIVERGING, Normalize(-top, top)) if signed else (RISING, Normalize(0, top))
     whole = Paint(values, label, cmap, norm)
     if passing.size:

@@ -91,10 +91,8 @@ def power_table(result: MapData, effect: Any, subjects: Any) -> pd.DataFrame:
     if subjects is not None:
         whole = f"a whole number of subjects in all, {least} or more"
         sizes = _numbers(subjects, "subjects", lambda n: least <= n < np.inf and n == int(n), whole)
-    rows = []
-    for each, (test, width) in product(
-        effects, zip(tests, result.record.widths or [None], strict=True)
-    ):
+    rows, widths = [], list[float | None](result.record.widths) or [None]
+    for each, (test, width) in product(effects, zip(tests, widths, strict=True)):
         for n in sizes or [now, _needed(result, test, each, least)]:
             spread = np.percentile(_power_at(result, test, each, n), [50, 10, 90])
             rows.append([float(each), width, int(n), *spread])
