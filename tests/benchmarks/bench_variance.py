@@ -34,6 +34,7 @@ def run():
     )
     failed = timed(lambda: test(unequal, "auto"), 1)
     assert failed.value.wild_null is not None
+    peers.nilearn_permutations(unequal[:, :100], covariates, 2)  # its import is not to be scaled
     peer = timed(
         lambda: peers.nilearn_permutations(unequal, covariates, PEER_DRAWS, n_jobs=workers()), 0
     )
