@@ -36,7 +36,7 @@ def hemisphere(out, subject, side):
 
 def labels(path):
     image = nibabel.load(path)
-    return Volume(np.asarray(image.dataobj), image.affine)
+    return Volume(np.asarray(image.dataobj).astype(int), image.affine)
 
 
 def against_freesurfer(data, out):
