@@ -162,10 +162,9 @@ def test_volumes_that_the_template_does_not_lie_in_are_refused(imported, affine,
     assert imported[0].results(study="wrong").empty
 
 
-power = [1]  # a global, which a measure's fingerprint cannot see
-
-
 def test_a_users_measure_is_never_served_stale(brains):
+    power = [1]
+
     @dataclass(frozen=True)
     class Radius(morpho.SurfaceMeasure):
         def evaluate(self, scan):
