@@ -21,7 +21,8 @@ def said(cohort, formula, contrast, **settings):
         result = study.test("y")
     messages = [str(each.message) for each in caught if each.category is MorphoWarning]
     assert set(messages) <= set(result.warnings)
-    return " ".join(messages)
+    # The table spells its sites in several columns, which no formula holds all of.
+    return " ".join(each for each in messages if "is not in the formula, and accounts" not in each)
 
 
 @pytest.fixture(scope="module")
