@@ -47,14 +47,11 @@ def speed(folder, resolution=4, **settings):
 
     battery(permutations=999).run()  # compiles, and builds the tables that a process keeps
     whole, tests = cpu(battery().run), [(m, c) for m in MEASURES for c in CONTRASTS]
+    print(f"  A 3 × 3 battery takes {whole:.1f} CPU s. As a share of its nine tests:", flush=True)
+    alone = sum(one(fresh(), *test) for test in tests)
+    print(f"    each on empty caches, {whole / alone:.2f} (aim: 0.5)", flush=True)
     shared = fresh()
-    for what, seconds in [
-        ("each on empty caches (aim: 0.5)", sum(one(fresh(), *test) for test in tests)),
-        ("in turn on one store", sum(one(shared, *test) for test in tests)),
-    ]:
-        print(
-            f"  A 3 × 3 battery takes {whole:.1f} CPU s: {whole / seconds:.2f} of its tests, {what}"
-        )
+    print(f"    in turn on one store, {whole / sum(one(shared, *test) for test in tests):.2f}")
 
 
 def least_p(seed, correlation, effect):
