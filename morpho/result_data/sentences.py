@@ -79,7 +79,8 @@ def _peak(result: MapData, peak: Any) -> str:
     if precision.has_precision(result):
         point = result.peak_points()[0]
         low, high = (end[point] for end in precision.interval(result))
-        text += f" (uncorrected 95 % interval {low:.3g} to {high:.3g})"
+        kind = "" if peak["part"] == "scan" else "uncorrected "
+        text += f" ({kind}95 % interval {low:.3g} to {high:.3g})"
     text += f", {p_name(result)} = {peak['p_corrected']:.2g}"
     if peak["part"] == "scan":
         return text
