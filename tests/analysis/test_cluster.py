@@ -62,7 +62,7 @@ def test_results_equal_the_local_ones(client, tmp_path, monkeypatch):
         return study(cohort).compare_vbm_thickness(DENSITY)
 
     local = compared("local.morpho", None)
-    for work in ("keeping.fitting.fit_series", "analysis.mapping.analyse"):
+    for work in ("cohort_data.ingest.fit.fit_series", "analysis.mass_univariate.analyse"):
         monkeypatch.setattr(f"morpho.{work}", None)  # only a worker can do it now
     remote = compared("remote.morpho", client)
     assert remote.id == local.id

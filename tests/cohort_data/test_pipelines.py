@@ -229,7 +229,9 @@ def test_one_real_anatomy_is_the_same_in_every_layout(real_data, tmp_path, monke
         assert place < 0.1
         assert paired < 0.02
         # A central surface does not say which way its vertices lean from white to pial.
-        assert thickness < 0.02 or layout == "cat12"
+        # CIVET marks no medial wall, so near the estimated one its series is continued otherwise.
+        differing = np.mean(np.abs(errors[1][np.isfinite(errors[1])]) > 0.02)
+        assert differing <= {"cat12": 1, "civet": 0.07}.get(layout, 0)
 
 
 def test_a_template_that_a_store_holds_as_a_scan_is_named(cohort, tmp_path):

@@ -37,7 +37,7 @@ def test_the_page_opens_with_the_findings_and_holds_everything(planted_page):
     )
     assert "region all <left>" in read.text["findings"]
     assert "12 scans checked; none is flagged" in read.text["quality"]
-    assert read.count("img") == read.count("figure") == 9
+    assert read.count("img") == read.count("figure") == 10
     links = [
         value for _, own in read.tags for name, value in own.items() if name in ("src", "href")
     ]

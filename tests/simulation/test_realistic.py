@@ -38,7 +38,7 @@ def test_people_differ_as_real_adults_do(tmp_path):
     study = morpho.Study(cohort, "spread", sphere=5)
     for fwhm, whole, local in [(None, 0.41, 0.39), (10, 0.23, 0.20), (20, 0.18, 0.14)]:
         values = study.values(morpho.Thickness(fwhm=fwhm))[1]["left"]
-        values = values[:, np.isfinite(values[0])]
+        values = values[:, np.isfinite(values).all(axis=0)]
         assert np.median(values.std(axis=0, ddof=1)) == pytest.approx(whole, rel=0.15)
         values -= values.mean(axis=1, keepdims=True)
         assert np.median(values.std(axis=0, ddof=1)) == pytest.approx(local, rel=0.15)
