@@ -11,6 +11,7 @@ import pandas as pd
 from morpho.arrays import Floats, Ints
 from morpho.cohort_data.queries import LEVEL, PEAK_COLUMNS
 from morpho.common_space.support import Support
+from morpho.stats.corrections import CORRECTIONS
 
 if TYPE_CHECKING:
     from morpho.stats.domain import Domain
@@ -60,14 +61,20 @@ def peak_points(
         listed = listed[np.lexsort((-toward(field.stat, tail)[listed], p_corrected[listed]))]
         return listed if max_p else listed[: np.count_nonzero(p_corrected <= LEVEL) + _OTHERS]
     everywhere = {"coordinates": support.coordinates, "min_distance": spacing}
+    # Over several widths, or where df varies, the higher peak may have the larger p. Clusters and
+    # TFCE share one p among many points, so their peaks go by height alone.
+    correction = CORRECTIONS[field.notes["settings"]["correction"]]
+    shared = correction.clusters or (correction.resampled and correction.function is not None)
+    rank = np.zeros(len(p_corrected)) if shared else p_corrected
     within = p_corrected <= (LEVEL if max_p is None else max_p)
     peaks = find_peaks(field.stat, domain, tail, selected=within, **everywhere)  # type: ignore[arg-type]
     if max_p is None:
         others = find_peaks(field.stat, domain, tail, **everywhere)  # type: ignore[arg-type]
         others = others[~within[others]]
+        others = others[np.argsort(rank[others], kind="stable")]
         by_sign = [others[np.sign(field.stat[others]) == sign][:_OTHERS] for sign in (1, -1)]
         peaks = np.concatenate([peaks, *by_sign])
-    return peaks[np.lexsort((peaks, -np.abs(field.stat[peaks]), ~within[peaks]))]
+    return peaks[np.lexsort((peaks, -np.abs(field.stat[peaks]), rank[peaks], ~within[peaks]))]
 
 
 def catalog_peaks(
