@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
 
+import pytest
+
 import morpho
 from morpho.measures import base, registry
 from morpho.schema.settings import SETTINGS
@@ -19,6 +21,7 @@ def touches_records(node):
     return isinstance(node, ast.Attribute) and node.attr in ("meta", "meta_json")
 
 
+@pytest.mark.slow
 def test_only_the_schema_builds_items_or_reads_their_meta():
     found = {
         file.relative_to(SOURCE).parts[0]

@@ -11,6 +11,8 @@ import pytest
 import morpho
 from tests.cohorts import QUICK, simulated
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def script(tmp_path, monkeypatch):

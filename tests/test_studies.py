@@ -75,6 +75,7 @@ def test_recommended(brains, run, tmp_path, monkeypatch):
     assert list((tmp_path / "recommended_maps").glob("*_explanation.csv"))
 
 
+@pytest.mark.slow
 def test_vbm_vs_thickness(brains, run, tmp_path):
     printed = run("vbm_vs_thickness", DENSITY=morpho.Density(scales=[0, 0.4], voxel_size=4))
     found = {type(each): each for each in results(brains[0].path, "vbm-vs-thickness")}
@@ -106,6 +107,7 @@ def test_correlation_difference(brains, run):
     assert "greater in patient than in control" in printed
 
 
+@pytest.mark.slow
 def test_measure_correlation(brains, run):
     printed = run("measure_correlation", SECOND=morpho.Density(model="fraction", voxel_size=4))
     (result,) = results(brains[0].path, "measure-correlation")
@@ -114,6 +116,7 @@ def test_measure_correlation(brains, run):
     assert "left: median r = +" in printed
 
 
+@pytest.mark.slow
 def test_spin_test(run):
     """Two definitions of thickness show one pattern, which no rotation matches."""
     printed = run("spin_test", SECOND="paired-thickness", ROTATIONS=99)
@@ -122,6 +125,7 @@ def test_spin_test(run):
     assert p == 0.01
 
 
+@pytest.mark.slow
 def test_joint_test(brains, run):
     printed = run("joint_test")
     (result,) = results(brains[0].path, "joint-test")
@@ -131,6 +135,7 @@ def test_joint_test(brains, run):
     assert control - patient > 0.5
 
 
+@pytest.mark.slow
 def test_longitudinal(run, tmp_path):
     simulation = morpho.Simulation(
         {"control": 5, "patient": 5},

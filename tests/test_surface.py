@@ -112,6 +112,7 @@ def test_mismatched_files_are_both_named(tmp_path):
         Surface.load(tmp_path / "lh.pial", tmp_path / "lh.sphere.reg")
 
 
+@pytest.mark.slow
 def test_a_few_flipped_triangles_give_a_warning(real_data):
     stem = real_data / "formats/spharm_pdm/OutputImageToCompareGenParaMeshCLP"
     with pytest.warns(MorphoWarning, match="26 of 86,000"):

@@ -29,6 +29,7 @@ def test_a_ball_has_its_closed_forms():
     assert BALL.fractal_dimension == pytest.approx(2, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["diffusion", "heat-kernel", "eigenfunctions"])
 def test_smoothing_damps_a_harmonic_by_its_eigenvalue(method):
     if method == "eigenfunctions":
@@ -101,6 +102,7 @@ def test_a_torus_is_refused_with_its_euler_number():
             method(Surface(*shapes.torus()))
 
 
+@pytest.mark.slow
 def test_registration_to_a_template_of_ones_own():
     truth = shapes.swirled(POINTS)
     template = Surface(shapes.lumpy(POINTS), FACES, POINTS)
@@ -108,6 +110,7 @@ def test_registration_to_a_template_of_ones_own():
     assert shapes.degrees_between(found.sphere, truth).mean() < 3.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("side", "given"), [("left", "left"), ("right", None)])
 def test_fsaverage_finds_its_own_sphere_again(side, given):
     white, _, sphere, _ = shapes.fsaverage5(side)

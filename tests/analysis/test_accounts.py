@@ -7,6 +7,7 @@ import morpho
 from tests.cohorts import CONTRAST, QUICK, simulated
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correction", ["cluster", "cluster-mass", "rft-cluster"])
 def test_a_cluster_holds_no_point_below_the_forming_threshold(tmp_path, correction):
     cohort, _ = simulated(tmp_path / "c.morpho", 4, resolution=2, thinning=1.5, radius=40)
@@ -18,6 +19,7 @@ def test_a_cluster_holds_no_point_below_the_forming_threshold(tmp_path, correcti
     assert inside.max() <= 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correction", ["fdr", "tfce"])
 def test_one_number_per_scan_is_described_as_one_test(tmp_path, correction):
     cohort, _ = simulated(tmp_path / "c.morpho", 4, resolution=2)

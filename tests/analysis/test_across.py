@@ -15,6 +15,8 @@ from tests.cohort_data.support import scan, silence
 from tests.cohorts import add_values
 from tests.waves import ATLAS, POINTS, SIDE, TOP, started, study_of, wave
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def begun(tmp_path):

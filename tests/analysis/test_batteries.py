@@ -11,6 +11,8 @@ from tests.cohort_data.support import silence, state_of
 from tests.cohorts import add_values
 from tests.waves import ATLAS, B_MINUS_A, TOP, started, study_of, wave
 
+pytestmark = pytest.mark.slow
+
 PLAN = """
 formula = "group + age"
 contrasts = ["group: b - a", "age"]
@@ -159,7 +161,6 @@ def test_a_plan_that_cannot_run_says_so_and_runs_no_code(tmp_path):
     assert not (tmp_path / "touched").exists()
 
 
-@pytest.mark.slow
 def test_a_battery_and_a_superseded_result_have_reports(tmp_path):
     cohort, table, _ = started(tmp_path / "c.morpho", 8)
     cohort.add_table(table[["subject"]].assign(score=[3, 1, 4, 1, 5, 9, 2, 6]))

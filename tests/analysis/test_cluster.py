@@ -14,6 +14,8 @@ import pytest
 import morpho
 from tests.cohorts import CONTRAST, QUICK, simulated
 
+pytestmark = pytest.mark.slow
+
 distributed = pytest.importorskip("distributed")
 
 DENSITY = morpho.Density(scales=[0, 0.5], voxel_size=5)

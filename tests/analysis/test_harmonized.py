@@ -43,6 +43,7 @@ def test_a_studys_values_are_neurocombats(cohort):
     assert_allclose(study.values(Harmonized("m"))[1]["left"], expected, atol=2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("by", ["site", "code"])
 def test_the_site_stays_in_the_model(cohort, by):
@@ -56,6 +57,7 @@ def test_the_site_stays_in_the_model(cohort, by):
     assert [each.id for each in cohort.study("without" + by).rerun()][-1] == without.id
 
 
+@pytest.mark.slow
 def test_a_tested_variable_that_is_not_kept_is_warned_of(cohort):
     study = Study(cohort, "lost", "group + age", GROUP, correction="none")
     with pytest.warns(MorphoWarning, match="group is not among the terms"):

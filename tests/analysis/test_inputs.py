@@ -8,6 +8,8 @@ import morpho
 from morpho.mesh.icosphere import icosphere
 from tests.cohorts import add_values, shell
 
+pytestmark = pytest.mark.slow
+
 
 def t_of(table, column="value"):
     return smf.ols(f"{column} ~ group + age", table).fit().tvalues["group[T.b]"]

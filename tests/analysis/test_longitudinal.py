@@ -31,6 +31,7 @@ def test_ignoring_repeated_scans_is_refused_with_the_right_formula(visits):
         morpho.Study(visits[0], "s", "group * years", "group:years").test("y")
 
 
+@pytest.mark.slow
 def test_a_mixed_model_equals_statsmodels(visits):
     cohort, table = visits
     formula = "group * years + (1 + years | subject)"
@@ -49,6 +50,7 @@ def test_one_slope_for_all_gets_a_warning(visits):
     assert any("one slope" in warning for warning in study.test("y").warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["rate", "percent", "log"])
 def test_change_is_each_subjects_slope(visits, kind):
     cohort, table = visits
@@ -69,6 +71,7 @@ def test_change_is_each_subjects_slope(visits, kind):
     assert "sign" in result.method
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::morpho.MorphoWarning")
 def test_a_paired_difference_and_a_paired_design_are_the_paired_t_test(visits):
     cohort, table = visits
@@ -92,6 +95,7 @@ def test_correlations_count_each_subject_once(visits):
     np.testing.assert_allclose(result.values(near=(0, 0, 100))[["value", "score"]], means)
 
 
+@pytest.mark.slow
 def test_planted_atrophy_is_found_by_thickness_and_by_density(tmp_path):
     settings = {"visits": 3, "dropout": 0.1, "thinning": 0, "atrophy": 0.3, "parts": ["left"]}
     cohort, simulation = simulated(tmp_path / "c.morpho", 12, **settings)
@@ -112,6 +116,7 @@ def test_one_slope_for_all_gets_a_warning_with_fixed_subjects_too(visits):
     assert any("one slope" in warning for warning in study.test("y").warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::morpho.MorphoWarning")
 def test_change_follows_its_column_of_time(visits):
     cohort, table = visits
@@ -128,6 +133,7 @@ def test_change_follows_its_column_of_time(visits):
     assert again.effect["left"][0] == pytest.approx(again.values(near=(0, 0, 100))["value"].mean())
 
 
+@pytest.mark.slow
 def test_two_measures_are_correlated_over_subjects_means(visits):
     cohort, table = visits
     other = np.random.default_rng(0).normal(size=(len(table), 162))

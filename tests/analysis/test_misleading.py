@@ -36,6 +36,7 @@ def sites(tmp_path_factory):
     return cohort_of(tmp_path_factory.mktemp("sites"), table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "settings", "expected"),
     [
@@ -88,6 +89,7 @@ def ageing(tmp_path_factory):
     return cohort_of(tmp_path_factory.mktemp("ageing"), table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fixed", "contrast", "warns"),
     [
@@ -103,6 +105,7 @@ def test_age_at_each_visit_beside_years(ageing, fixed, contrast, warns):
     assert ("I(age - years)" in message, bool(message)) == (warns, warns)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("time", ["years", "years + I(years**2)"])
 def test_the_remedy_gives_the_rate_of_ageing_across_random_sites(ageing, time):
     formula = f"{time} + I(age - years) + (1 | site) + (1 + years | subject)"
@@ -123,6 +126,7 @@ def test_the_covariate_that_dropped_every_follow_up_is_named(ageing):
         said(ageing, "sex + age + (1 | subject)", "age")
 
 
+@pytest.mark.slow
 def test_a_spin_test_is_recorded_and_warns_of_shared_subjects(tmp_path):
     values = np.random.default_rng(0).normal(2.5, 0.1, (60, POINTS))
     cohort = cohort_of(tmp_path, three_sites(), values)

@@ -5,6 +5,8 @@ import pytest
 
 import morpho
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def cohort(real_data, tmp_path_factory):

@@ -14,6 +14,8 @@ from morpho.mesh.icosphere import icosphere
 from tests.analysis.tabled import LEVEL, POINTS, cohort_of, three_sites
 from tests.cli.running import run
 
+pytestmark = pytest.mark.slow
+
 GROUP, FORMULA = "group: patient - control", "group + age + site"
 NAMES = ["front", "back", "top", "=sliver <b>"]
 
@@ -77,7 +79,6 @@ def test_corrections_over_regions_form_no_clusters(cohort, result, correction):
     assert "cluster" not in found.summary()
 
 
-@pytest.mark.slow
 def test_the_stored_atlas_serves_a_rerun_the_report_and_the_export(cohort, result, tmp_path):
     study = morpho.Cohort.open(cohort.path).study("r")
     (again,) = study.rerun()
@@ -91,7 +92,6 @@ def test_the_stored_atlas_serves_a_rerun_the_report_and_the_export(cohort, resul
     assert_allclose(pd.read_csv(written)["low"], result.regions()["low"])
 
 
-@pytest.mark.slow
 def test_the_forest_shows_each_interval_and_the_brain_each_region(result):
     axes, table = result.plot().axes[0], result.regions().sort_values("effect_size")
     assert [label.get_text() for label in axes.get_yticklabels()] == table["region"].tolist()
@@ -168,7 +168,6 @@ def test_a_corrected_cell_makes_the_result_stale(tmp_path):
     assert study.rerun()[0].effect["left"][1] != first.effect["left"][1]
 
 
-@pytest.mark.slow
 def test_columns_are_painted_by_their_atlas(tabled):
     study = Study(tabled, "painted", FORMULA, GROUP, correction="fdr")
     assert study.test(Regions("*_thickness", atlas())).plot("stat").axes[0].images
@@ -197,7 +196,6 @@ def test_a_measure_of_surfaces_still_needs_scans(tabled):
         Study(tabled, "bad", FORMULA, GROUP).test("thickness")
 
 
-@pytest.mark.slow
 def test_the_command_makes_a_store_of_a_table(tmp_path):
     three_sites().assign(code=np.arange(60) // 20).to_csv(tmp_path / "t.csv", index=False)
     assert "tables' rows" in run(f"table {tmp_path}/t.morpho {tmp_path}/t.csv").out

@@ -8,6 +8,8 @@ from scipy import stats
 import morpho
 from tests.cohorts import CONTRAST, QUICK
 
+pytestmark = pytest.mark.slow
+
 WIDTHS = (30, 80)
 
 
@@ -43,7 +45,6 @@ def test_a_search_shows_each_point_at_the_width_that_it_prefers(noise, correctio
     assert result in study.rerun()
 
 
-@pytest.mark.slow
 def test_widths_and_scales_of_density_are_searched_together(brains):
     study = morpho.Study(brains[0], "widths", "group", CONTRAST, parts=["left"], **QUICK)
     settings = {"model": "fraction", "scales": (0, 1), "voxel_size": 5, "preserve": "thickness"}

@@ -42,6 +42,7 @@ def study(cohort, name="s", formula="group + age", contrast=CONTRAST, **settings
     return morpho.Study(cohort, name, formula, contrast, permutations=99, **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_a_study_that_passes_has_the_numbers_of_equal_variances(cohort):
     auto, equal = (study(cohort, variance=each).test("even") for each in ("auto", "equal"))
@@ -51,6 +52,7 @@ def test_a_study_that_passes_has_the_numbers_of_equal_variances(cohort):
     assert "variance" not in equal.provenance["definition"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_a_study_that_fails_is_robust_and_says_why(cohort, tmp_path):
     result = study(cohort, "robust").test("spread")

@@ -69,6 +69,7 @@ def test_a_terminal_gets_progress_bars(folder, monkeypatch):
     assert "0/7" in bars.getvalue()
 
 
+@pytest.mark.slow
 def test_a_changed_scan_is_replaced_only_when_asked(folder):
     assert "no covariates yet" in run("add s.morpho fs --workers 1 --memory 100MB").out
     shutil.copytree(folder / "sub-001/surf", folder / "sub-002/surf", dirs_exist_ok=True)
@@ -76,6 +77,7 @@ def test_a_changed_scan_is_replaced_only_when_asked(folder):
     assert "1 replaced: sub-002" in run("add s.morpho fs --replace").out
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_what_was_finished(folder, monkeypatch):
     produce = scans.produce
 
@@ -93,6 +95,7 @@ def test_ctrl_c_keeps_what_was_finished(folder, monkeypatch):
     assert "2 added: sub-003, sub-004" in run(ADD).out
 
 
+@pytest.mark.slow
 def test_a_scheduler_does_the_work(folder):
     distributed = pytest.importorskip("distributed")
     settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
@@ -103,6 +106,7 @@ def test_a_scheduler_does_the_work(folder):
     assert len(subjects()) == 4
 
 
+@pytest.mark.slow
 def test_an_ambiguous_table_names_the_flag_that_settles_it(store):
     Path("t.csv").write_text("subject;seen;dose\n007;01/02/2024;-999\n008;03/04/2024;2\n")
     assert "--day-first or --month-first" in refused("table s.morpho t.csv")
@@ -111,6 +115,7 @@ def test_an_ambiguous_table_names_the_flag_that_settles_it(store):
     assert (first["seen"], first["dose"]) == ("2024-01-02", None)
 
 
+@pytest.mark.slow
 def test_maps_by_vertex_are_found_by_a_pattern(folder):
     run(ADD)
     run("add-maps s.morpho ct 'fs/{subject}/surf/{hemi}.thickness' --sphere own")
@@ -123,6 +128,7 @@ def test_maps_by_vertex_are_found_by_a_pattern(folder):
     assert "both sub-001's" in refused("add-maps s.morpho z 'fs/{subject}/surf/*'")
 
 
+@pytest.mark.slow
 def test_volumes_reach_the_right_subjects():
     values = np.random.default_rng(0).uniform(1, 2, (6, 3, 3, 3)).astype(np.float32)
     ages = [20, 50, 30, 70, 45, 60]
@@ -138,6 +144,7 @@ def test_volumes_reach_the_right_subjects():
     assert peak["effect"] == pytest.approx(stats.pearsonr(values[:, x, y, z], ages)[0], rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "layout"), [("freesurfer", "freesurfer"), ("fmriprep", "bids")])
 def test_real_layouts_are_detected(real_data, name, layout):
     text = run(f"add s.morpho '{real_data}/aomic/{name}' --dry-run").out

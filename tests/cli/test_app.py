@@ -17,6 +17,7 @@ from tests.cli.running import QUESTION, refused, run
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODULES)
 def test_each_command_and_flag_is_in_the_manual(name, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
@@ -86,6 +87,7 @@ def test_a_warning_is_one_line_and_is_given_once(store, monkeypatch):
     assert run("info s.morpho").err == "Warning: Look at [b]this[/b].\n"
 
 
+@pytest.mark.slow
 def test_start_up_loads_only_what_is_needed(store):
     script = """if True:
         import json, sys

@@ -34,6 +34,7 @@ def store(shown):
     return shlex.quote(str(shown[0] / "demo.morpho"))
 
 
+@pytest.mark.slow
 def test_the_demo_tells_the_whole_story(shown):
     folder, text = shown
     for phrase in (
@@ -63,6 +64,7 @@ def test_the_verdict_can_be_no(shown):
     assert demo.vbm_verdict(elsewhere, vbm).startswith("VBM: not found")
 
 
+@pytest.mark.slow
 def test_export_writes_each_result_once(store):
     lines = run(f"export {store} --out maps --sphere 1").out.splitlines()
     assert [line.partition(" (")[0] for line in lines] == [

@@ -9,6 +9,8 @@ from scipy import stats
 import morpho
 from tests.cli.running import IDS, VALUES, refused, run
 
+pytestmark = pytest.mark.slow
+
 
 def row_of(subject):
     rows = run("table s.morpho --format json").json

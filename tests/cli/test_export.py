@@ -1,8 +1,11 @@
 from pathlib import Path
 
+import pytest
+
 from tests.cli.running import refused, run
 
 
+@pytest.mark.slow
 def test_a_report_is_named_after_its_study_but_stays_in_the_folder(store):
     ask = "test s.morpho age --formula group --contrast group --correction none"
     run(f"{ask} --name '../<b>' --report first.html")

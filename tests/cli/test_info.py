@@ -29,6 +29,7 @@ def test_a_summary_says_who_which_way_and_where(store):
     assert run(f"show s.morpho {only_id()[:4]}").out.strip() in text
 
 
+@pytest.mark.slow
 def test_different_questions_do_not_supersede_each_other(store):
     quick = "--correction fdr"
     run(f"test s.morpho y --formula age --contrast age {quick}")
@@ -47,6 +48,7 @@ def test_different_questions_do_not_supersede_each_other(store):
     assert "p uncorrected" in run("query s.morpho --study s --current").out
 
 
+@pytest.mark.slow
 def test_correlate_gives_pearsons_r(store):
     run("correlate s.morpho y age --name r --correction fdr")
     peak = run("query s.morpho --study r --peaks --format json").json[0]
@@ -54,6 +56,7 @@ def test_correlate_gives_pearsons_r(store):
     assert peak["effect"] == pytest.approx(max(expected, key=abs), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "found"),
     [
@@ -79,6 +82,7 @@ def test_query_filters(store, flags, found):
     assert ("Study s" in run(f"query s.morpho {flags}").out) == found
 
 
+@pytest.mark.slow
 def test_a_results_tables(store):
     key = only_id()
     peak = run(f"show s.morpho {key} --list peaks --format csv").rows[0]
@@ -123,6 +127,7 @@ def test_text_stays_text_for_programs(store):
     ]
 
 
+@pytest.mark.slow
 def test_a_pipe_gets_plain_whole_lines(store, monkeypatch):
     monkeypatch.setenv("COLUMNS", "20")
     lines = run("table s.morpho").out.splitlines()

@@ -42,6 +42,7 @@ def test_a_paper_its_review_and_its_replication(store):
     assert "Did you mean 'paper'?" in refused("info s.morpho --at papers")
 
 
+@pytest.mark.slow
 def test_a_plan_runs_from_its_file(store):
     plan = 'formula = "group + age"\nmeasures = ["y"]\ncontrasts = ["group: b - a", "age"]\n'
     Path("prereg.toml").write_text(plan + "[settings]\npermutations = 199")

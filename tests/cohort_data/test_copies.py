@@ -19,6 +19,7 @@ def values():
     return {f"s{i}": rng.normal(2.5, 0.5, 162) for i in range(6)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sketched", [True, False])
 def test_a_copy_in_another_format_is_flagged_until_it_is_excluded(
     cohort, values, monkeypatch, sketched
@@ -39,6 +40,7 @@ def test_a_copy_in_another_format_is_flagged_until_it_is_excluded(
     assert not cohort.quality()["flags"].any()
 
 
+@pytest.mark.slow
 def test_close_visits_and_empty_or_small_lesions_are_no_copies(cohort, values):
     values["again"] = values["s0"] + np.random.default_rng(1).normal(0, 0.01, 162)
     lesions = {f"s{i}": np.eye(1, 162, i)[0] * (i > 1) for i in range(100)}

@@ -24,6 +24,7 @@ def by_visit(column, *values):
     return table(f"subject visit {column}", *rows)
 
 
+@pytest.mark.slow
 def test_a_visit_has_its_own_values_and_its_subjects(visits):
     with silence():
         visits.add_table(table("subject sex", ("a", "F"), ("b", "M")))
@@ -43,6 +44,7 @@ def test_rows_and_scans_that_do_not_meet_are_listed(visits):
     assert (report.updated, report.rows_without_scan) == (["a"], ["c"])
 
 
+@pytest.mark.slow
 def test_a_row_waits_for_its_scan_and_the_newest_table_counts(cohort):
     cohort.add_table(table("subject visit age", ("sub-01", "ses-1", 20), ("sub-01", "ses-2", 21)))
     cohort.add_table(table("subject visit age", ("1", "2", 22)))
@@ -70,6 +72,7 @@ def test_a_column_keeps_its_type_and_its_spellings(visits):
     assert visits.table.iloc[-1].tolist() == ["b", "ses-2", "patient", 31]
 
 
+@pytest.mark.slow
 def test_a_column_in_the_wrong_case_gets_a_suggestion(studied):
     for use in (
         lambda: studied.correct("sub-01", {"AGE": 3}),
@@ -104,6 +107,7 @@ def test_a_correction_outlasts_the_table_that_it_corrects(visits):
     ]
 
 
+@pytest.mark.slow
 def test_a_correction_of_a_visits_value_stays_with_that_visit(cohort):
     cohort.add_scans([scan("a", "1", score=10, group="x")])
     cohort.correct("a", {"score": 11, "group": "y"})
@@ -119,6 +123,7 @@ def test_a_correction_of_a_visits_value_stays_with_that_visit(cohort):
     assert cells(cohort, "score", "group") == [(None, "y"), (5, "y")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("column", "values"),
     [
@@ -136,6 +141,7 @@ def test_years_come_from_dates_ages_or_times(visits, column, values):
     assert cells(visits, "years") == [(4,), (0,), (8,)]
 
 
+@pytest.mark.slow
 def test_time_comes_from_the_stated_column_and_follows_corrections(visits):
     dates = [datetime.date(year, 1, 1) for year in (2020, 2024, 2020, 2028)]
     visits.add_table(by_visit("clock", 0, 6, 0, 18).assign(seen=dates, note="x"))
@@ -152,6 +158,7 @@ def test_time_comes_from_the_stated_column_and_follows_corrections(visits):
         visits.correct("a", {"years": 1}, visit="ses-2")
 
 
+@pytest.mark.slow
 def test_a_doubt_about_time_is_told_once(visits):
     with pytest.warns(MorphoWarning, match="'time' names no unit") as caught:
         visits.add_table(by_visit("time", 0, 1, 0, 2))
@@ -187,6 +194,7 @@ def test_a_wide_table_may_name_its_visits_in_words(cohort):
     assert dict(cells(cohort, "visit", "bdi")) == {"pre": 9, "post": 4}
 
 
+@pytest.mark.slow
 def test_exclusions_have_reasons_and_a_history(visits):
     with pytest.raises(InputError, match="give a reason"):
         visits.exclude("a", reason=" ")

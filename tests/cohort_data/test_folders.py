@@ -26,6 +26,7 @@ def rewrite(path, change):
     nib.freesurfer.write_geometry(path, change(vertices), faces, "simulated", info)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["freesurfer", "bids", "hcp", "civet"])
 def test_each_layout_is_stored_in_scanner_space(layout, cohort, tmp_path):
     truth = getattr(folders, layout)(tmp_path / "in", ["sub-01"])
@@ -42,6 +43,7 @@ def test_each_layout_is_stored_in_scanner_space(layout, cohort, tmp_path):
     assert cohort.add(tmp_path / "in").unchanged == ["sub-01"]
 
 
+@pytest.mark.slow
 def test_freesurfer_and_fmriprep_give_the_same_coefficients(real_data, tmp_path):
     found = []
     for name in ("freesurfer", "fmriprep"):
@@ -55,6 +57,7 @@ def test_freesurfer_and_fmriprep_give_the_same_coefficients(real_data, tmp_path)
     np.testing.assert_allclose(*found, rtol=0, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_adding_again_reads_and_fits_only_what_is_new(cohort, tmp_path, work):
     small(tmp_path / "in", SUBJECTS[:2])
     cohort.add(tmp_path / "in")
@@ -149,6 +152,7 @@ def test_each_bad_scan_gets_one_message_and_loses_no_other(cohort, tmp_path):
     assert cohort.subjects == ["good"]
 
 
+@pytest.mark.slow
 def test_an_interrupted_import_keeps_what_was_finished(tmp_path, work, monkeypatch):
     small(tmp_path / "in")
     cohort = morpho.Cohort.open(tmp_path / "store", create=True, workers=1)
@@ -205,6 +209,7 @@ def test_templates_are_never_mixed(cohort, tmp_path):
         cohort.add(tmp_path / "hcp")
 
 
+@pytest.mark.slow
 def test_freesurfers_longitudinal_runs_become_visits(cohort, tmp_path):
     folders.longitudinal_freesurfer(tmp_path / "in", level=2)
     cohort.add(tmp_path / "in", tmp_path / "in/long.qdec.table.dat")
@@ -234,6 +239,7 @@ def test_a_time_point_is_named_without_its_subject(cohort, tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_a_cross_sectional_run_and_its_longitudinal_one_never_both_count(cohort, tmp_path):
     folders.longitudinal_freesurfer(tmp_path / "in", ["ann"], level=2)
     cohort.add(tmp_path / "in/ann_1")
@@ -243,6 +249,7 @@ def test_a_cross_sectional_run_and_its_longitudinal_one_never_both_count(cohort,
     assert cells(cohort, "subject", "visit") == [("ann", "1"), ("ann", "2")]
 
 
+@pytest.mark.slow
 def test_a_qdec_table_links_folders_for_good(cohort, tmp_path):
     small(tmp_path / "in", ["ann", "ann_later", "b1", "b2"])
     qdec = tmp_path / "long.qdec"
@@ -256,6 +263,7 @@ def test_a_qdec_table_links_folders_for_good(cohort, tmp_path):
     assert cohort.subjects == ["ann"]
 
 
+@pytest.mark.slow
 def test_bids_tables_are_read_and_a_faulty_one_blocks_nothing(cohort, tmp_path):
     root = tmp_path / "in"
     folders.bids(root, sessions=("ses-1", "ses-2"), level=2)

@@ -11,6 +11,8 @@ from tests.cohort_data.support import files_holding, scan, silence, thickness_of
 from tests.cohorts import add_values
 from tests.waves import POINTS, started, study_of, wave
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def story(tmp_path):

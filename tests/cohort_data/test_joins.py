@@ -97,6 +97,7 @@ def test_ids_with_letters_outweigh_a_record_number_and_the_report_says_so(cohort
     assert "  sub-03 has the row sub-03: record_id = 1, iq = 93" in str(report).splitlines()
 
 
+@pytest.mark.slow
 def test_two_columns_that_fit_and_disagree_are_both_named(cohort, add):
     with_scans(cohort, ["1", "2", "3"])
     text = "ID,RID,iq\n1,3,93\n2,1,91\n3,2,92\n"
@@ -106,6 +107,7 @@ def test_two_columns_that_fit_and_disagree_are_both_named(cohort, add):
     assert cells(cohort, "iq") == [(91,), (92,), (93,)]
 
 
+@pytest.mark.slow
 def test_record_numbers_do_not_join_a_table_of_people_still_to_come(cohort, add):
     with_scans(cohort, ["sub-01", "sub-02"])
     with pytest.warns(MorphoWarning, match="without a row"):
@@ -255,6 +257,7 @@ def oasis(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [None, {"id_column": "MRI ID"}])
 def test_a_table_of_scans_groups_them_under_their_people(cohort, oasis, options):
     with silence():

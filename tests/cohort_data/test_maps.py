@@ -68,6 +68,7 @@ def test_a_file_named_for_the_other_side_is_named_once(cohort, tmp_path):
     assert note.startswith("a, b: the file given as the left map says that it is of the other")
 
 
+@pytest.mark.slow
 def test_maps_that_are_empty_or_on_another_scale_are_flagged(cohort):
     flagged = cohort.add_maps("gm", volumes(1, 1.5, 0, 0.7, 100, 1, 0.1)).flagged
     assert list(flagged) == ["s2", "s4", "s6"]

@@ -118,6 +118,7 @@ def test_a_column_names_the_people(cohort):
     assert flags_of(cohort) == {}
 
 
+@pytest.mark.slow
 def test_a_template_among_visits_is_flagged_until_it_is_excluded(apart):
     apart.add_scans([scan("sub-1", thickness=1.2)])
     apart.regroup()
@@ -139,6 +140,7 @@ def test_a_wrong_join_is_flagged_until_the_table_is_added_again(cohort):
     assert flags_of(cohort) == {}
 
 
+@pytest.mark.slow
 def test_swapped_scans_trade_places_and_the_rows_stay(swapped):
     template = swapped.model()._frame.template_key
     swapped.regroup(SWAP)
@@ -235,6 +237,7 @@ def test_a_visit_cannot_take_a_place_twice(swapped):
         swapped.regroup({"a": "c", ("a", "1"): "d"})
 
 
+@pytest.mark.slow
 def test_rows_under_old_names_stay_with_their_person_through_a_later_swap(apart):
     apart.regroup()
     apart.regroup({("sub-1", "ses-2"): "sub-2", ("sub-2", "ses-2"): "sub-1"})

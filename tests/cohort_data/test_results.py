@@ -46,6 +46,7 @@ def test_another_version_of_the_method_makes_results_stale(studied, monkeypatch)
     assert states(studied) == [["stale", "it was computed by another version of the method"]]
 
 
+@pytest.mark.slow
 def test_a_rerun_keeps_the_earlier_result_and_reuses_what_it_can(studied, monkeypatch):
     def count(kind):
         return len(studied._archive.entries(kind))
@@ -78,6 +79,7 @@ def test_a_rerun_keeps_the_earlier_result_and_reuses_what_it_can(studied, monkey
     assert fourth.dropped.to_numpy().tolist() == [["lacks covariates", "", "missing group, age"]]
 
 
+@pytest.mark.slow
 def test_undoing_a_change_makes_the_earlier_result_current_again(studied):
     studied.exclude("sub-00", reason="motion")
     studied.study("main").rerun()
@@ -94,6 +96,7 @@ def test_an_earlier_definition_never_supersedes_the_latest(studied):
     ]
 
 
+@pytest.mark.slow
 def test_every_filter_works_from_the_catalog_alone(studied):
     study_of(studied.select("age > 20"), "ages", contrast="age").test("area")
     main, ages = studied.results()["id"]

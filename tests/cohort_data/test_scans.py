@@ -96,6 +96,7 @@ def test_unknown_names_get_a_suggestion(cohort):
         cohort["alice"]["baseline"].wfs("right")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::morpho.MorphoWarning")
 def test_odd_names_are_text_everywhere(cohort, tmp_path):
     rng, points = np.random.default_rng(0), icosphere(1)[0]

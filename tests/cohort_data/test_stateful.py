@@ -198,6 +198,7 @@ class Keeping(RuleBasedStateMachine):
                 np.testing.assert_array_equal(frozen.result(key).effect["left"], self.effects[key])
 
 
+@pytest.mark.slow
 def test_a_cohort_agrees_with_its_model():
     limits = settings(
         max_examples=4,
@@ -209,6 +210,7 @@ def test_a_cohort_agrees_with_its_model():
     run_state_machine_as_test(seed(4)(lambda: Keeping()), settings=limits)
 
 
+@pytest.mark.slow
 def test_the_model_agrees_through_every_kind_of_step():
     """The random walks above need not take each one."""
     machine = Keeping()

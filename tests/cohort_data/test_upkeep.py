@@ -37,6 +37,7 @@ def assert_same(first, second):
         np.testing.assert_array_equal(*(c.result(key).stat["left"] for c in (first, second)))
 
 
+@pytest.mark.slow
 def test_verify_names_the_damaged_scan_and_its_results_while_the_rest_reads(studied):
     (used,) = studied.results()["id"]
     unaffected = study_of(studied.select("age != 22"), "others").test("thickness")
@@ -60,6 +61,7 @@ def test_verify_names_a_damaged_result(studied):
     assert (damage.record, damage.results) == (f"{key} (main: thickness)", [key])
 
 
+@pytest.mark.slow
 def test_a_damaged_scan_is_mended_from_its_source(cohort, tmp_path):
     folders.freesurfer(tmp_path / "in", level=2, parts=["left"])
     cohort.add(tmp_path / "in", table("subject age", ("01", 5)), max_degree=4)
@@ -73,6 +75,7 @@ def test_a_damaged_scan_is_mended_from_its_source(cohort, tmp_path):
     assert morpho.Cohort.open(cohort.path)["01"].scans[0].covariates == {"age": 5}
 
 
+@pytest.mark.slow
 def test_a_lost_catalog_is_rebuilt_as_it_was(studied, tmp_path):
     studied.correct("sub-01", {"age": 50})
     studied.add_scans([scan("sub-02")], replace=True)
@@ -84,6 +87,7 @@ def test_a_lost_catalog_is_rebuilt_as_it_was(studied, tmp_path):
     assert_same(morpho.Cohort.rebuild(copy), studied)
 
 
+@pytest.mark.slow
 def test_gc_drops_caches_and_merges_records_beside_an_open_cohort(studied, tmp_path):
     study_of(studied).test(morpho.Density(scales=[0], voxel_size=8))
     for age in range(5):
@@ -100,6 +104,7 @@ def test_gc_drops_caches_and_merges_records_beside_an_open_cohort(studied, tmp_p
     assert studied.verify().empty
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["pack", "folder"])
 def test_a_read_only_store_answers_what_it_holds_and_refuses_changes(studied, tmp_path, form):
     if form == "pack":
@@ -127,6 +132,7 @@ def test_a_read_only_store_answers_what_it_holds_and_refuses_changes(studied, tm
     path.chmod(0o755)
 
 
+@pytest.mark.slow
 def test_a_pack_overwrites_only_a_pack(studied, tmp_path):
     (tmp_path / "mine.csv").write_text("precious")
     with pytest.raises(InputError, match="no packed store"):

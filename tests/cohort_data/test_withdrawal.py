@@ -28,6 +28,7 @@ def arrays_of(cohort, subject):
     ]
 
 
+@pytest.mark.slow
 def test_nothing_of_a_withdrawn_subject_is_left_in_any_file(studied):
     rng, points = np.random.default_rng(0), icosphere(2)[0]
     maps = {name: {"left": rng.normal(size=len(points))} for name in studied.subjects}
@@ -92,6 +93,7 @@ def test_someone_with_a_similar_id_is_not_withdrawn_instead(cohort):
     assert files_holding(cohort.path, b"secret") == []
 
 
+@pytest.mark.slow
 def test_a_template_of_one_person_goes_with_them(studied):
     model = studied.select("subject == 'sub-03'").model()
     mean = model._frame.template.mean[1].tobytes()[:96]
@@ -113,6 +115,7 @@ def test_no_import_brings_a_withdrawn_subject_back(studied):
         studied["03"]
 
 
+@pytest.mark.slow
 def test_a_readmitted_subject_gets_a_whole_new_result(studied):
     same = scan("sub-06", thickness=2.1, group="a", age=33)
     studied.add_scans([same])
@@ -127,6 +130,7 @@ def test_a_readmitted_subject_gets_a_whole_new_result(studied):
     np.testing.assert_allclose(second.stat["left"], first.stat["left"])
 
 
+@pytest.mark.slow
 def test_a_study_that_runs_during_a_withdrawal_leaves_nothing_behind(studied, monkeypatch):
     studied.correct("sub-03", {"age": 23.456789})
     save = Run.save
@@ -141,6 +145,7 @@ def test_a_study_that_runs_during_a_withdrawal_leaves_nothing_behind(studied, mo
     assert files_holding(studied.path, b"23.456789") == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("subject", "visit", "waiting"),
     [
@@ -188,6 +193,7 @@ def marked(path):
     return cohort, markers
 
 
+@pytest.mark.slow
 def test_results_lose_a_level_that_only_they_had_and_keep_their_place(tmp_path):
     cohort, markers = marked(tmp_path / "s")
     before = cohort.results().query("study != 't'").reset_index()  # which is of them alone
@@ -232,6 +238,7 @@ def test_what_a_withdrawal_cannot_erase_is_named(studied):
     assert (studied.path / "ages.csv").exists()
 
 
+@pytest.mark.slow
 def test_verify_names_the_changes_that_a_sync_conflict_lost(studied, tmp_path):
     other = morpho.Cohort.open(shutil.copytree(studied.path, tmp_path / "laptop"))
     studied.exclude("sub-03", reason="motion")

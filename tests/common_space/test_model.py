@@ -57,6 +57,7 @@ def model(known):
     return known[0].model(BANDWIDTH, DEGREE)
 
 
+@pytest.mark.slow
 def test_the_template_counts_each_subject_once(model, known):
     mean = known[2].mean(axis=0)
     assert model.space == "atlas"
@@ -137,6 +138,7 @@ def test_modes_are_scikit_learns_principal_components(model, known):
     assert_allclose(mean + sum(s.coefficients - mean for s in steps), shapes[4, 0], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_procrustes_removes_every_affine_difference(tmp_path):
     rng = np.random.default_rng(4)
     shape = outline() + rng.normal(0, 1, (len(ELL), 3))
@@ -175,6 +177,7 @@ def test_procrustes_keeps_the_mean_size_and_what_is_not_affine(tmp_path):
     assert_allclose(np.abs(modes.scores["mode_1"]), np.sqrt(3 / 4), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_triangles_show_the_statistics(model):
     for kind, column in [("std", "std"), ("mean", "mean"), ("normality", "p")]:
         image = model.plot(kind).axes[2].images[0].get_array()
@@ -187,6 +190,7 @@ def test_triangles_show_the_statistics(model):
     assert b"independent ones would give 0.29" in stream.getvalue()
 
 
+@pytest.mark.slow
 def test_modes_and_a_trajectory_are_drawn(model, known):
     panels = model.modes().plot([2]).axes[:3]
     assert [axes.get_title() for axes in panels] == ["−3 SD", "template", "+3 SD"]
@@ -213,6 +217,7 @@ def test_refusals(model, call, words):
         call(model)
 
 
+@pytest.mark.slow
 def test_too_few_subjects_or_too_little_memory(tmp_path):
     cohort = morpho.Cohort.open(tmp_path / "c", create=True, memory="1MB")
     cohort.add_scan("a", whole=shell(level=5))

@@ -16,6 +16,7 @@ def bare(surfaces):
     return tuple(morpho.Surface(each.vertices, each.faces) for each in surfaces)
 
 
+@pytest.mark.slow
 def test_a_computed_sphere_is_near_the_true_one_and_is_kept(tmp_path):
     pytest.importorskip("lapy")
     SIMULATION.write_freesurfer(tmp_path / "fs")

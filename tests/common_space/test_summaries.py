@@ -7,6 +7,8 @@ import morpho
 from morpho.mesh.icosphere import icosphere
 from tests.cohorts import QUICK, shell
 
+pytestmark = pytest.mark.slow
+
 NAMES = ["total_area", "gray_matter_volume", "gyrification_index", "fractal_dimension"]
 RADII = np.array([40.0, 44, 47, 53, 55, 60])
 GROUPS = ["a", "b", "a", "b", "b", "a"]

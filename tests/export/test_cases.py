@@ -48,6 +48,7 @@ def array(paths, ending):
     return nib.load(path).darrays[0]
 
 
+@pytest.mark.slow
 def test_each_new_vertex_holds_one_tested_point_whole(cohort, tmp_path):
     result, (fine, _) = run(cohort).test("y"), random_sphere(20_000)
     paths = result.export(tmp_path, sphere=fine)
@@ -74,6 +75,7 @@ def test_a_p_at_the_level_is_still_significant_in_float32(cohort):
     assert_array_equal(p <= 0.05, result.significant()["left"])
 
 
+@pytest.mark.slow
 def test_f_and_z_have_their_intents(cohort, tmp_path):
     f = array(run(cohort, "site").test("y").export(tmp_path), "Fstat")
     assert (f.meta["intent_p1"], f.meta["intent_p2"]) == ("2.0", "14.0")
@@ -90,6 +92,7 @@ def test_uncorrected_p_is_never_called_corrected(cohort, tmp_path):
     assert not [path for path in paths if "-corrected" in path.name]
 
 
+@pytest.mark.slow
 def test_a_mixed_model_on_a_whole_surface(tmp_path):
     cohort = noise_cohort(tmp_path / "s.morpho", "whole", ("v1", "v2"))
     result = run(cohort, formula="group + (1 | subject)", correction="fdr").test("y")
@@ -146,6 +149,7 @@ def mirrored(tmp_path_factory):
     return morpho.Study(cohort, "s", "age", "age", sphere=2, correction="fdr").test("thickness")
 
 
+@pytest.mark.slow
 def test_fsaverage5_is_refused_for_another_template(mirrored, tmp_path):
     with pytest.raises(morpho.InputError, match="registered to fsLR"):
         mirrored.export(tmp_path, sphere="fsaverage5")
@@ -157,6 +161,7 @@ def test_triangles_face_outward_on_a_mirrored_sphere(mirrored, tmp_path):
     assert (np.linalg.det(vertices[faces] - vertices.mean(axis=0)) > 0).all()
 
 
+@pytest.mark.slow
 def test_cifti_holds_both_hemispheres_and_workbench_reads_it(planted, tmp_path):
     result = planted[1].thickness
     paths = result.export(tmp_path, format="cifti")
@@ -173,6 +178,7 @@ def test_cifti_holds_both_hemispheres_and_workbench_reads_it(planted, tmp_path):
         assert_allclose(nib.load(out).agg_data(), values, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_cifti_has_no_place_for_a_whole_surface(tmp_path):
     result = run(noise_cohort(tmp_path / "s.morpho", "whole")).test("y")
     with pytest.raises(morpho.InputError, match="format='gifti'"):

@@ -12,6 +12,7 @@ from morpho.mesh.icosphere import icosphere
 POINTS = icosphere(4)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("centre", [(1, 0, 0), (0, 0, 1), (-0.6, 0.8, 0)])
 @pytest.mark.parametrize("inside", [0.0, 9.0])
 def test_what_lies_in_the_hole_does_not_reach_its_rim(centre, inside):

@@ -37,6 +37,7 @@ def rms(vectors, weights=None):
     return np.sqrt(np.average(np.sum(vectors**2, axis=1), weights=weights))
 
 
+@pytest.mark.slow
 def test_automatic_degrees(mesh, pial):
     bandwidths = (0.01, 0.001, 0.0005, 0.0001)
     assert [pial.smooth(bandwidth).degree for bandwidth in bandwidths] == [19, 46, 61, 99]
@@ -68,6 +69,7 @@ def test_thickness_and_error(folder, mesh, white, pial, bandwidth, degree, mean,
     assert outer.diagnostics.rmse[degree] == pytest.approx(rmse, rel=3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("by_area", "distance"), [(True, 0.008), (False, 0.11)])
 def test_area_weights_make_the_fitted_degree_unimportant(mesh, by_area, distance):
     weights = vertex_areas(mesh.sphere, mesh.faces) if by_area else None

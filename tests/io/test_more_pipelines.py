@@ -164,6 +164,7 @@ def test_the_euler_number_is_counted_where_no_statistics_give_it(tmp_path):
     assert run_of(tmp_path).euler == 0
 
 
+@pytest.mark.slow
 def test_a_real_runs_records(real_data):
     assert run_of(real_data / "aomic/freesurfer") == Run(None, 1560838.764254, (-10 - 18) / 2)
 

@@ -77,6 +77,7 @@ def others(path):
     ]
 
 
+@pytest.mark.slow
 @settings(seeded, max_examples=200)
 @given(st.sampled_from(list(samples.SURFACES)), edits)
 def test_a_damaged_surface_is_refused_or_is_a_valid_mesh(path, kind, changes):

@@ -20,6 +20,8 @@ from morpho.io.tables.wide import wide_to_visits
 from morpho.io.volumes import read_volume
 from morpho.mesh.basics import signed_volumes
 
+pytestmark = pytest.mark.slow
+
 
 def test_freesurfer_and_fmriprep_give_the_same_scan(real_data):
     first, second = (

@@ -42,6 +42,7 @@ def left_values(study, measure):
     return maps["left"][:, inside]
 
 
+@pytest.mark.slow
 def test_a_mirror_symmetric_brain_has_no_asymmetry(tmp_path):
     cohort = mirrored_brains(tmp_path, lambda points: points * MIRROR, 2)
     study = morpho.Study(cohort, "s", bandwidth=0.002, **QUICK)
@@ -60,12 +61,14 @@ def test_a_mirror_symmetric_brain_has_no_asymmetry(tmp_path):
         study.values("asymmetry:mean-curvature")
 
 
+@pytest.mark.slow
 def test_the_mirror_is_found_where_the_spheres_do_not_give_it(tmp_path):
     cohort = mirrored_brains(tmp_path, lambda points: points * MIRROR @ TURN, 2)
     study = morpho.Study(cohort, "s")
     assert_allclose(left_values(study, "asymmetry:thickness"), 0, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_area_is_compared_over_matching_patches(tmp_path, monkeypatch):
     """The right sphere's stretch alone gives an index of up to 0.2, with a median of 0.1."""
 
@@ -87,6 +90,7 @@ def test_area_is_compared_over_matching_patches(tmp_path, monkeypatch):
     assert_allclose(left_values(study, "asymmetry:area"), 0, atol=0.005)
 
 
+@pytest.mark.slow
 def test_a_planted_asymmetry_has_its_sign_and_size(tmp_path):
     cohort = mirrored_brains(tmp_path, lambda points: points * MIRROR, size=1.05, thickness=0.8)
     study = morpho.Study(cohort, "s", "1", "mean", **QUICK)
@@ -99,6 +103,7 @@ def test_a_planted_asymmetry_has_its_sign_and_size(tmp_path):
     assert any("cancels out" in each for each in study.test("asymmetry:jacobian").warnings)
 
 
+@pytest.mark.slow
 def test_a_whole_brain_is_mirrored_in_itself(tmp_path):
     points = icosphere(3)[0]
     shape = points * [60, 80, 50] + 8 * np.outer(points[:, 1] ** 2, [0, 0, 1])

@@ -57,6 +57,7 @@ def test_maps_on_each_scans_own_sphere_meet_on_the_icosphere(cohort):
         np.testing.assert_allclose(values, 2 + icosphere()[0][:, 2], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_maps_beside_surfaces_take_the_templates_coordinates(cohort):
     rng = np.random.default_rng(1)
     for i in range(4):
@@ -92,6 +93,7 @@ def test_nans_are_accounted_for_and_never_smoothed_in(cohort):
     assert any("NaN in some scans" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_an_age_effect_in_real_volumes_equals_nilearns(cohort, real_data):
     from nilearn.glm.second_level import SecondLevelModel
 
@@ -109,6 +111,7 @@ def test_an_age_effect_in_real_volumes_equals_nilearns(cohort, real_data):
     np.testing.assert_allclose(ours[tested], theirs[tested], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_age_effect_in_real_thickness_equals_scipys(cohort, real_data):
     from scipy.stats import linregress
 

@@ -47,6 +47,7 @@ def study(cohort, **settings):
 pytestmark = pytest.mark.filterwarnings("ignore::morpho.MorphoWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("measure", "tolerance"),
     [
@@ -91,6 +92,7 @@ def test_a_point_is_tested_on_the_scans_that_have_it(lesioned):
     assert result.values(mask={"left": LESION})["value"].isna().tolist() == [False] * 9 + [True]
 
 
+@pytest.mark.slow
 def test_coverage_sets_which_cortex_is_tested(lesioned):
     assert np.isnan(study(lesioned, coverage=1).test("paired-thickness").stat["left"][LESION]).all()
     fewer = lesioned.select("subject != 's0'")

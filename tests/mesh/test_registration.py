@@ -18,6 +18,7 @@ TURN = Rotation.from_rotvec([1.0, -2.0, 0.5]).as_matrix()
 MIRROR_X = np.diag([-1.0, 1.0, 1.0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("handedness", [1, -1])
 def test_a_planted_warp_and_rotation_are_undone(handedness):
     truth = swirled(POINTS)
@@ -29,6 +30,7 @@ def test_a_planted_warp_and_rotation_are_undone(handedness):
     assert degrees_between(found, truth).mean() < 2.5
 
 
+@pytest.mark.slow
 def test_an_unrelated_shape_is_warned_of():
     points, faces = icosphere(3)
     rough = 50 * points * np.random.default_rng(0).uniform(0.9, 1.1, (len(points), 1))

@@ -82,6 +82,7 @@ def test_unfolding_moves_only_the_neighbourhood_of_a_tangle():
     assert_allclose(mended[points[:, 0] < 0.5], points[points[:, 0] < 0.5], atol=1e-15)
 
 
+@pytest.mark.slow
 def test_the_spharm_pdm_sample(real_data):
     vertices, faces = shapes.spharm_pdm(real_data, "surf")
     sphere = parameterize(vertices, faces)

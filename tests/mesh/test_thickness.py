@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import nnls
 
@@ -36,6 +37,7 @@ def test_sliding_along_the_surface_adds_no_thickness():
     assert_allclose(thickness.reshape(12, 12)[2:-2, 2:-2], 2.5)
 
 
+@pytest.mark.slow
 def test_the_real_subject_agrees_with_freesurfer(real_data):
     (white, faces), (pial, _) = (subject_file(real_data, f"lh.{n}") for n in ("white", "pial"))
     theirs = subject_file(real_data, "lh.thickness")

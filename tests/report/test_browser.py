@@ -53,6 +53,7 @@ def counts(result, least=0.0):
     return int(np.sum(found & (np.abs(stat) >= least))), int(np.isfinite(stat).sum())
 
 
+@pytest.mark.slow
 def test_the_brain_turns_and_follows_its_thresholds(tab, planted, planted_page):
     thickness = planted[1].thickness
     tab.goto(planted_page.as_uri())
@@ -82,6 +83,7 @@ def test_the_brain_turns_and_follows_its_thresholds(tab, planted, planted_page):
     assert not tinted(coloured(tab, 0, tested), "cool").any()
 
 
+@pytest.mark.slow
 def test_volumes_and_users_text(tab, imported, imported_page):
     results = imported[1]
     tab.goto(imported_page.as_uri())

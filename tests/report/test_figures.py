@@ -50,6 +50,7 @@ def test_a_plane_cuts_a_sphere_in_its_circle():
     assert length == pytest.approx(2 * np.pi * 0.8, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_planted_thinning_is_cool_and_on_the_left_frontal_lobe(planted):
     figure = planted[1].thickness.plot()
     views = panels(figure)
@@ -62,6 +63,7 @@ def test_planted_thinning_is_cool_and_on_the_left_frontal_lobe(planted):
     assert "corrected p ≤ 0.05 (family-wise error by permutation, two-sided)" in texts(figure)
 
 
+@pytest.mark.slow
 def test_a_map_with_nothing_significant_is_drawn_whole_and_says_so(planted):
     figure = planted[1].thickness.plot("effect", max_p=1e-4)  # 199 permutations cannot reach it
     assert "Not thresholded: no point reaches corrected p ≤ 0.0001" in texts(figure)
@@ -85,6 +87,7 @@ def test_slices_put_the_left_on_the_left_whatever_the_voxel_order(imported):
         assert "".join(text.get_text() for text in ordered) == letters
 
 
+@pytest.mark.slow
 def test_the_scales_figure_draws_the_trajectory(planted):
     table = planted[1].trajectory
     lines = [axes.lines[0].get_xydata() for axes in planted[1].plot("scales").axes]
@@ -92,6 +95,7 @@ def test_the_scales_figure_draws_the_trajectory(planted):
         np.testing.assert_array_equal(line, np.c_[[0, 0.5, 1], table[column].astype(float)])
 
 
+@pytest.mark.slow
 def test_at_scale_one_there_is_a_mean_and_no_statistic(planted):
     coinciding = planted[1].vbm.at_scale(1)
     assert "mean gray matter density" in texts(coinciding.plot("mean"))
@@ -99,6 +103,7 @@ def test_at_scale_one_there_is_a_mean_and_no_statistic(planted):
         coinciding.plot()
 
 
+@pytest.mark.slow
 def test_the_comparison_shows_thinning_as_greater_distance_density(planted):
     figure = planted[1].plot(views=["lateral"])
     firsts = [axes for axes in figure.axes if axes.images and axes.get_ylabel()]
@@ -109,6 +114,7 @@ def test_the_comparison_shows_thinning_as_greater_distance_density(planted):
     assert tinted(middle, "warm")[thinned].mean() > 0.5
 
 
+@pytest.mark.slow
 def test_the_correlation_figures_show_the_stored_r(planted):
     correlation = planted[2]
     within = correlation.within
@@ -121,6 +127,7 @@ def test_the_correlation_figures_show_the_stored_r(planted):
         correlation.plot(subject="nobody")
 
 
+@pytest.mark.slow
 def test_values_are_the_table_s_and_names_are_not_mathematics(imported):
     study, results = imported
     figure = results["score"].plot()
@@ -134,6 +141,7 @@ def test_values_are_the_table_s_and_names_are_not_mathematics(imported):
     assert stream.getvalue().startswith(b"%PDF")
 
 
+@pytest.mark.slow
 def test_a_scan_moves_along_its_trajectory_to_the_template(planted):
     cohort = planted[0].cohort
     figure = cohort.model().plot("trajectory", scan=cohort["sub-001"].scans[0], scales=[0, 1])

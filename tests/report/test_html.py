@@ -13,6 +13,8 @@ from morpho.report.blocks import Picture
 from tests.cohorts import add_values, shell
 from tests.report.support import ODD_GROUP, ODD_NAME, Page
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def undrawn(monkeypatch):

@@ -19,6 +19,7 @@ def files(folder):
     return {path: path.read_bytes() for path in folder.rglob("*.h5")}
 
 
+@pytest.mark.slow
 def test_repeating_each_request_writes_nothing(cohort):
     before = files(cohort.path)
     assert set(cohort.results()["status"]) == {"current"}
@@ -30,6 +31,7 @@ def test_repeating_each_request_writes_nothing(cohort):
     assert files(cohort.path) == before
 
 
+@pytest.mark.slow
 def test_every_result_is_summarised_and_reported(cohort, tmp_path):
     for key in cohort.results()["id"]:
         assert "(excluded: motion)" in cohort.result(key).summary()

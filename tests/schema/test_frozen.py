@@ -79,6 +79,7 @@ def test_results_of_each_kind_are_read(frozen):
     assert set(cohort.peaks(measure="myelin")["id"]) == {results["myelin"].id}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::morpho.MorphoWarning")
 def test_work_goes_on_in_a_frozen_store_after_a_rebuild(frozen):
     (frozen / "catalog.h5").unlink()
@@ -89,6 +90,7 @@ def test_work_goes_on_in_a_frozen_store_after_a_rebuild(frozen):
         assert list(cohort.results(measure="myelin")["status"]) == ["superseded", "current"]
 
 
+@pytest.mark.slow
 def test_the_manual_names_everything_in_the_store(frozen, manual):
     named = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", MANUAL))))
     entries = manual["entries"](frozen)

@@ -214,6 +214,7 @@ def test_bad_requests_are_refused():
         tiny().planted("lh", np.eye(3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("resolution", "count"), [(None, 141_672), (4, 2562)])
 def test_real_anatomy(real_data, resolution, count):
     folder = real_data / "aomic/freesurfer/sub-0001"

@@ -4,6 +4,8 @@ import pytest
 
 from tests.stats import null_studies as null
 
+pytestmark = pytest.mark.slow
+
 STUDIES = 200
 LOW, HIGH = null.binomial_interval(STUDIES, 0.99)
 

@@ -52,6 +52,7 @@ def test_a_point_is_least_squares_on_the_scans_that_have_it():
     assert np.array_equal(Field.from_arrays(field.to_arrays()).n, field.n)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variance", ["equal", "unequal"])
 @pytest.mark.parametrize("name", MODELS)
 def test_every_model_leaves_the_missing_scans_out(name, variance):

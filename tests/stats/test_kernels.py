@@ -81,6 +81,7 @@ def test_batches_that_share_a_pass_give_the_same_null():
         assert_array_equal(*nulls)
 
 
+@pytest.mark.slow
 def test_a_processor_with_narrow_vectors(tmp_path):
     script = (
         "from morpho.stats.models import tiles; from tests.stats import test_kernels as tests;"

@@ -44,6 +44,7 @@ def numerical_df(values, study, row, parameters):
     return 2 * at(0)[0] ** 2 / (gradient @ np.linalg.solve(-np.array(hessian), gradient))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slopes", [False, True])
 def test_estimates_match_mixedlm(slopes):
     rng = np.random.default_rng(0)

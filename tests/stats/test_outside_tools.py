@@ -66,6 +66,7 @@ def test_a_study_of_thickness_maps_gives_the_same(thickness, tmp_path):
     assert any("too small" in warning for warning in clusters.warnings)
 
 
+@pytest.mark.slow
 def test_gray_matter_equals_nilearn(real_data, tmp_path):
     paths = sorted((real_data / "aomic" / "vbm").glob("sub-*.nii.gz"))
     table = pd.read_csv(real_data / "aomic" / "participants.tsv", sep="\t", index_col=0)

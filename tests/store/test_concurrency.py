@@ -3,9 +3,12 @@ import os
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pytest
 
 from morpho_store import Store
 from tests.store.support import assert_intact, exit_code, keys, needs_fork, scan, start, values
+
+pytestmark = pytest.mark.slow
 
 
 @needs_fork

@@ -41,6 +41,7 @@ def assert_rebuilds_alike(store):
     assert Store.rebuild(copy).entries() == store.entries()
 
 
+@pytest.mark.slow
 def test_a_commit_killed_at_any_step_is_all_or_nothing(seeded):
     def commit(path):
         Store.open(path).put([scan("d"), scan("e")], remove=["a"])
@@ -59,6 +60,7 @@ def test_a_commit_killed_at_any_step_is_all_or_nothing(seeded):
     assert seen == {tuple(BEFORE), tuple(after)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "write", [lambda store: store.gc(grace=0, compact=False), lambda store: store.commit()]
 )
@@ -84,6 +86,7 @@ def test_a_purge_killed_at_any_step_is_reported_until_the_next_writer_finishes_i
     assert seen == {tuple(BEFORE), tuple(after)}
 
 
+@pytest.mark.slow
 def test_gc_killed_at_any_step_loses_nothing(seeded):
     for path in killed_at_each_step(seeded.path, lambda path: Store.open(path).gc()):
         store = Store.open(path)
@@ -95,12 +98,14 @@ def test_gc_killed_at_any_step_loses_nothing(seeded):
         assert not list(path.glob("tmp/*"))
 
 
+@pytest.mark.slow
 def test_a_killed_rebuild_can_be_repeated(seeded):
     (seeded.path / "catalog.h5").write_bytes(b"ruined")
     for path in killed_at_each_step(seeded.path, Store.rebuild):
         assert Store.rebuild(path).entries() == seeded.entries()
 
 
+@pytest.mark.slow
 def test_a_killed_creation_can_be_repeated(tmp_path):
     def create(path):
         return Store.open(path, create=True)
@@ -122,6 +127,7 @@ def test_gc_reclaims_the_scratch_folder_of_a_killed_process(store):
     assert not list(store.path.glob("scratch/*"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "raised"),
     [(OSError(errno.ENOSPC, "No space left"), DiskError), (KeyboardInterrupt(), KeyboardInterrupt)],
@@ -148,6 +154,7 @@ def test_an_error_at_any_step_leaves_the_same_object_usable(seeded, fault, raise
     assert_intact(seeded)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [0, 3000, 30_000, 300_000])
 def test_a_disk_that_fills_during_a_write_gives_an_error_and_no_crash(seeded, tmp_path, limit):
     import resource

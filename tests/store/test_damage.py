@@ -20,6 +20,7 @@ def positions(path, count):
     return zip(rng.choice(path.stat().st_size, count), rng.integers(8, size=count), strict=True)
 
 
+@pytest.mark.slow
 def test_no_flipped_bit_in_a_record_gives_a_wrong_value(store):
     store.put([scan("a", size=64), scan("b", size=64)])
     path = store.path / store.entry("a").file
@@ -38,6 +39,7 @@ def test_no_flipped_bit_in_a_record_gives_a_wrong_value(store):
     assert outcomes == {"right", "refused"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", ["catalog.h5", "pages/*.h5"])
 def test_no_flipped_bit_in_the_catalog_gives_a_wrong_entry(store, small_pages, pattern):
     store.put([scan(key, f"owner-{key}") for key in "abcd"])
@@ -87,6 +89,7 @@ def test_a_lost_or_exchanged_record_is_damage(store, fault):
     assert [damage.key for damage in store.verify()] == ["a"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("collected", [False, True])
 @pytest.mark.parametrize("fault", ["lost", "flipped", "page lost", "outdated"])
 def test_rebuild_restores_entries_order_and_removals(store, small_pages, fault, collected):

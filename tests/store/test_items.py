@@ -43,6 +43,7 @@ def test_arrays_of_every_type_and_shape_round_trip(store, tmp_path, monkeypatch)
         assert source.verify() == []
 
 
+@pytest.mark.slow
 def test_odd_text_round_trips(store, tmp_path):
     store.put(
         Item(text, text, {text: text}, {text: np.ones(1)}, owner=text, depends=(text,))

@@ -75,6 +75,7 @@ def test_what_is_written_is_as_open_to_the_group_as_the_store_is(tmp_path, mode)
         assert stat.S_IMODE(path.stat().st_mode) == mode & (0o777 if path.is_dir() else 0o666)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "geteuid") or os.geteuid(), reason="needs to change its user")
 def test_members_of_a_group_take_turns():
     def member(user):
@@ -105,6 +106,7 @@ COPIES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_pages")
 @pytest.mark.parametrize("pattern", COPIES)
 def test_a_purge_deletes_a_sync_clients_copies_and_nothing_of_the_users(store, pattern):

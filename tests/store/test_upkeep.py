@@ -27,6 +27,7 @@ from tests.store.support import (
 )
 
 
+@pytest.mark.slow
 def test_gc_merges_small_records_and_changes_nothing_else(store, small_pages):
     for key in "abcde":
         store.put([scan(key), scan(key.upper(), kind="result")])
@@ -74,6 +75,7 @@ def test_a_reader_is_told_when_its_item_was_removed_or_replaced(store):
         second.read("b")
 
 
+@pytest.mark.slow
 def test_purge_erases_every_copy_of_an_owner(store, small_pages):
     store.put([scan("a"), scan("secret-1", "Withdrawn"), scan("b", "sub-02")])
     store.put([scan("secret-2", "Withdrawn"), scan("c")])

@@ -34,6 +34,7 @@ def raw(tmp_path, monkeypatch):
     return raw
 
 
+@pytest.mark.slow
 def test_a_crash_loses_one_scan_and_a_rerun_makes_only_that(raw, tmp_path):
     source, out = raw(a="fine", b="crash", c_1="fine"), tmp_path / "out"
     (source / "participants.tsv").write_text("participant_id\tage\nsub-a\t30\n")
@@ -56,6 +57,7 @@ def test_a_crash_loses_one_scan_and_a_rerun_makes_only_that(raw, tmp_path):
     assert len(pd.read_csv(out / "quality.csv")) == 3
 
 
+@pytest.mark.slow
 def test_a_finished_scan_is_made_again_only_on_request_or_if_it_is_damaged(raw, tmp_path):
     source, out = raw(a="fine"), tmp_path / "out"
     morpho.reconstruct(source, out)

@@ -42,6 +42,7 @@ def test_the_edge_that_smoothing_has_faded_goes_too():
     assert kept.size >= 12 * 12 * 14
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("least", [0, 0.1])
 def test_real_gray_matter_maps_lack_nothing_until_they_are_cut(real_data, least):
     files = sorted((real_data / "aomic/vbm").glob("sub-*"))[:6]

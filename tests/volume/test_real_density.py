@@ -12,6 +12,8 @@ from morpho.volume.sampling import sample
 from morpho.volume.smoothing import smooth
 from tests.volume.shapes import cortical_points, real_parts
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def brain(real_data):

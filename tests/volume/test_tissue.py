@@ -10,6 +10,7 @@ from morpho.volume.tissue import deposit, local_areas, local_volumes
 from tests.volume.shapes import oblique, shell
 
 
+@pytest.mark.slow
 def test_local_volumes_sum_to_the_volume_between_crumpled_surfaces():
     white, pial, faces, _ = shell(30, 33, level=3)
     white, pial = np.random.default_rng(0).normal([white, pial], 0.7)
