@@ -13,6 +13,8 @@ from scipy import stats
 import morpho
 from tests.cohorts import QUICK, simulated
 
+pytestmark = pytest.mark.slow
+
 FOLDER = Path(__file__).parents[1] / "studies"
 
 
@@ -66,7 +68,6 @@ def test_a_script_has_a_summary_and_uses_only_public_names(path):
             assert ast.unparse(node.value) != "morpho" or node.attr in morpho.__all__
 
 
-@pytest.mark.slow
 def test_recommended(brains, run, tmp_path, monkeypatch):
     monkeypatch.setattr(morpho.Study, "report", lambda study, path: path)  # the demo's test has one
     printed = run("recommended", VBM=morpho.Density("fraction", [1], 15, 8, preserve="thickness"))
@@ -75,7 +76,6 @@ def test_recommended(brains, run, tmp_path, monkeypatch):
     assert list((tmp_path / "recommended_maps").glob("*_explanation.csv"))
 
 
-@pytest.mark.slow
 def test_vbm_vs_thickness(brains, run, tmp_path):
     printed = run("vbm_vs_thickness", DENSITY=morpho.Density(scales=[0, 0.4], voxel_size=4))
     found = {type(each): each for each in results(brains[0].path, "vbm-vs-thickness")}
@@ -107,7 +107,6 @@ def test_correlation_difference(brains, run):
     assert "greater in patient than in control" in printed
 
 
-@pytest.mark.slow
 def test_measure_correlation(brains, run):
     printed = run("measure_correlation", SECOND=morpho.Density(model="fraction", voxel_size=4))
     (result,) = results(brains[0].path, "measure-correlation")
@@ -116,7 +115,6 @@ def test_measure_correlation(brains, run):
     assert "left: median r = +" in printed
 
 
-@pytest.mark.slow
 def test_spin_test(run):
     """Two definitions of thickness show one pattern, which no rotation matches."""
     printed = run("spin_test", SECOND="paired-thickness", ROTATIONS=99)
@@ -125,7 +123,6 @@ def test_spin_test(run):
     assert p == 0.01
 
 
-@pytest.mark.slow
 def test_joint_test(brains, run):
     printed = run("joint_test")
     (result,) = results(brains[0].path, "joint-test")
@@ -135,7 +132,6 @@ def test_joint_test(brains, run):
     assert control - patient > 0.5
 
 
-@pytest.mark.slow
 def test_longitudinal(run, tmp_path):
     simulation = morpho.Simulation(
         {"control": 5, "patient": 5},
@@ -155,7 +151,6 @@ def test_longitudinal(run, tmp_path):
         assert result.significant()["left"][core].all()
 
 
-@pytest.mark.slow
 def test_years(run, tmp_path):
     small = {"resolution": 3, "thinning": 1.5, "parts": ["left"]}
     printed = run("years", None, SIMULATION=small, GROUPS={"control": 10, "patient": 10})

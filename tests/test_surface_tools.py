@@ -135,6 +135,7 @@ def test_a_wrong_template_is_refused(arguments, message):
         BALL.register(**arguments)
 
 
+@pytest.mark.slow
 def test_points_give_their_ellipsoid():
     surface = Surface.from_points((POINTS * [20, 12, 9]).tolist(), spacing=1, sites=200)
     assert surface.volume == pytest.approx(4 / 3 * np.pi * 20 * 12 * 9, rel=0.02)

@@ -11,6 +11,8 @@ from morpho.mesh.basics import vertex_areas
 from morpho.mesh.icosphere import icosphere
 from tests.cohorts import shell
 
+pytestmark = pytest.mark.slow
+
 CENTRES = {"left": (-40, 0, 0), "right": (40, 0, 0)}
 DENSITY = morpho.Density("fraction", [0], fwhm=None, voxel_size=3)
 
@@ -47,7 +49,6 @@ def atlas(tmp_path_factory):
     return morpho.Atlas({"right": file, "left": file}, sphere=points)
 
 
-@pytest.mark.slow
 def test_peaks_and_clusters_on_a_surface_are_named(study, atlas):
     result = study.test("thickness")
     strongest = result.peaks(atlas=atlas).groupby("part").first()
@@ -56,7 +57,6 @@ def test_peaks_and_clusters_on_a_surface_are_named(study, atlas):
     assert set(result.clusters(atlas=atlas)["region"][:2]) == {"top", "foot"}
 
 
-@pytest.mark.slow
 def test_voxels_are_named_however_coarse_the_studys_sphere(study, atlas):
     coarse = morpho.Study(study.cohort, "coarse", "age", "age", sphere=1, correction="fdr")
     peaks = coarse.test(DENSITY).peaks(1, atlas=atlas, spacing=0)
@@ -79,7 +79,6 @@ def test_a_regions_value_is_its_mean_by_area(study, atlas):
     np.testing.assert_allclose(values["value"], expected, 1e-6)
 
 
-@pytest.mark.slow
 def test_a_volumes_regions_keep_their_sides(study, atlas):
     table = study.regions(DENSITY, atlas)
     assert table["age"].corr(table["left_top"]) > 0.9
@@ -98,7 +97,6 @@ def test_an_atlas_of_another_template_is_refused(study):
         study.test("thickness").peaks(atlas=other)
 
 
-@pytest.mark.slow
 def test_a_real_annotation_gives_nibabels_names(real_data, tmp_path):
     packed = real_data / "formats/freesurferformats/lh.aparc.annot.gz"
     (file := tmp_path / "lh.aparc.annot").write_bytes(gzip.decompress(packed.read_bytes()))
@@ -110,7 +108,6 @@ def test_a_real_annotation_gives_nibabels_names(real_data, tmp_path):
     assert found.tolist() == [names[i].decode() if i > 0 else "" for i in labels[::50]]
 
 
-@pytest.mark.slow
 def test_volumes_out_of_an_atlass_reach_are_exported_without_regions(atlas, tmp_path):
     volumes = np.random.default_rng(0).normal(1, 0.1, (6, 4, 4, 4))
     cohort = morpho.Cohort.open(tmp_path / "c.morpho", create=True)

@@ -15,6 +15,8 @@ from morpho.measures.reader import Stage
 from morpho.mesh.basics import vertex_areas
 from tests.cohorts import CONTRAST, QUICK, simulated
 
+pytestmark = pytest.mark.slow
+
 DENSITY = morpho.Density("fraction", scales=[0, 0.6, 1], voxel_size=4)
 
 
@@ -27,7 +29,6 @@ def comparison(brains):
     return study(brains[0]).compare_vbm_thickness(DENSITY)
 
 
-@pytest.mark.slow
 def test_both_sides_find_the_planted_thinning(brains, comparison):
     for result in (comparison.thickness, comparison.vbm):
         peak = result.peaks().iloc[0]
@@ -64,7 +65,6 @@ def test_the_trajectory(comparison):
     assert comparison.optimal_scale == max(extremes, key=extremes.get)
 
 
-@pytest.mark.slow
 def test_searching_scales_costs_significance(brains, comparison):
     alone = study(brains[0], "one scale").test(morpho.Density("fraction", [0.6], voxel_size=4))
     searched = comparison.vbm.at_scale(0.6)
@@ -91,7 +91,6 @@ def test_running_again_computes_and_writes_nothing(brains, comparison, monkeypat
     assert sorted(cohort.path.rglob("*")) == before
 
 
-@pytest.mark.slow
 def test_another_process_reads_it_back(brains, comparison):
     script = (
         "import sys, numpy, morpho\n"
@@ -104,7 +103,6 @@ def test_another_process_reads_it_back(brains, comparison):
     assert tuple(map(float, printed)) == expected
 
 
-@pytest.mark.slow
 def test_the_two_density_models_correlate_with_thickness_in_opposite_signs(brains):
     few = brains[0].select("subject in ['sub-001', 'sub-002', 'sub-003', 'sub-004', 'sub-005']")
     correlation = morpho.Study(few, "few", **QUICK).correlate_density_thickness()
@@ -118,7 +116,6 @@ def test_the_two_density_models_correlate_with_thickness_in_opposite_signs(brain
     assert across.peaks()["effect"][0] == pytest.approx(values["value_1"].corr(values["value_2"]))
 
 
-@pytest.mark.slow
 def test_an_interrupted_run_keeps_what_was_finished(tmp_path, monkeypatch):
     cohort, _ = simulated(tmp_path / "c.morpho", 3, resolution=2)
     made, make = [], Stage.make
@@ -150,7 +147,6 @@ def imported(tmp_path_factory):
     return cohort, density, shift
 
 
-@pytest.mark.slow
 def test_imported_volumes_serve_as_the_vbm_side(imported):
     cohort, density, shift = imported
     theirs = study(cohort).compare_vbm_thickness("gm", affine=shift)
@@ -168,7 +164,6 @@ def test_volumes_that_the_template_does_not_lie_in_are_refused(imported, affine,
     assert imported[0].results(study="wrong").empty
 
 
-@pytest.mark.slow
 def test_a_users_measure_is_never_served_stale(brains):
     power = [1]
 
@@ -193,7 +188,6 @@ def test_a_users_measure_is_never_served_stale(brains):
 COARSE = morpho.Density(scales=[0], voxel_size=6)
 
 
-@pytest.mark.slow
 def test_points_that_vbm_did_not_test_enter_no_overlap(imported):
     cohort, density, shift = imported
     own, (table, maps) = study(cohort, "own").test(density), study(cohort).values(density)
@@ -213,7 +207,6 @@ def test_points_that_vbm_did_not_test_enter_no_overlap(imported):
     assert comparison.overlap["thickness_area"]["middle"] == pytest.approx(areas[0], rel=1e-5)
 
 
-@pytest.mark.slow
 def test_f_tests_have_no_sign_to_agree_in(imported):
     both = morpho.Study(imported[0], "f", "group + age", "group, age", sphere=3, correction="none")
     comparison = both.compare_vbm_thickness(COARSE)
@@ -222,7 +215,6 @@ def test_f_tests_have_no_sign_to_agree_in(imported):
     assert "same sign" not in comparison.summary()
 
 
-@pytest.mark.slow
 def test_one_tail_is_said_to_look_the_other_way_in_distance_density(imported):
     with pytest.warns(morpho.MorphoWarning, match="thinner.*thicker"):
         comparison = study(imported[0], "less", tail="less").compare_vbm_thickness(COARSE)
@@ -230,7 +222,6 @@ def test_one_tail_is_said_to_look_the_other_way_in_distance_density(imported):
     assert (comparison.vbm.peaks()["stat"] < 0).all()
 
 
-@pytest.mark.slow
 def test_a_one_sided_correlation_reports_no_share_of_the_untested_sign(imported):
     less = study(imported[0], "less", tail="less", parts=["left"], correction="none")
     summary = less.correlate_density_thickness("distance", fwhm=None).summary()

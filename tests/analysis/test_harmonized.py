@@ -11,6 +11,8 @@ from morpho.errors import DesignError, InputError, MorphoWarning
 from tests.analysis.tabled import POINTS, add, cohort_of, three_sites
 from tests.cli.running import run
 
+pytestmark = pytest.mark.slow
+
 GROUP = "group: patient - control"
 
 
@@ -43,7 +45,6 @@ def test_a_studys_values_are_neurocombats(cohort):
     assert_allclose(study.values(Harmonized("m"))[1]["left"], expected, atol=2e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("by", ["site", "code"])
 def test_the_site_stays_in_the_model(cohort, by):
@@ -57,7 +58,6 @@ def test_the_site_stays_in_the_model(cohort, by):
     assert [each.id for each in cohort.study("without" + by).rerun()][-1] == without.id
 
 
-@pytest.mark.slow
 def test_a_tested_variable_that_is_not_kept_is_warned_of(cohort):
     study = Study(cohort, "lost", "group + age", GROUP, correction="none")
     with pytest.warns(MorphoWarning, match="group is not among the terms"):
@@ -90,7 +90,6 @@ def test_what_cannot_be_harmonized_is_named(cohort, settings, message):
         Study(cohort, "bad", "group + age").values(Harmonized("m", **settings))
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::morpho.MorphoWarning")  # of the copies
 def test_a_stored_fit_is_applied_to_later_scans(tmp_path):
     table = three_sites()
@@ -116,7 +115,6 @@ def test_a_stored_fit_is_applied_to_later_scans(tmp_path):
     assert cohort.verify().empty
 
 
-@pytest.mark.slow
 def test_change_is_measured_across_an_upgrade_of_the_scanner(tmp_path):
     rng = np.random.default_rng(1)
     who, years = np.repeat(np.arange(24), 3), np.tile([0.0, 1, 2], 24)
@@ -132,7 +130,6 @@ def test_change_is_measured_across_an_upgrade_of_the_scanner(tmp_path):
     assert clean.effect["left"].mean() == pytest.approx(-0.04, abs=0.002)
 
 
-@pytest.mark.slow
 def test_the_command_gives_the_same_result(cohort):
     result = Study(cohort, "c", "group + age", GROUP, permutations=99).test(Harmonized("m"))
     flags = f"--formula 'group + age' --contrast '{GROUP}' --permutations 99 --name c"

@@ -10,6 +10,8 @@ from statsmodels.stats.multitest import multipletests
 import morpho
 from tests.cohorts import add_values
 
+pytestmark = pytest.mark.slow
+
 CORRECTIONS = ["permutation", "cluster", "cluster-mass", "tfce", "rft", "rft-cluster", "fdr"]
 
 
@@ -17,7 +19,6 @@ def study(cohort, formula="group + age", contrast="group: b - a", **settings):
     return morpho.Study(cohort, "s", formula, contrast, **{"permutations": 199, **settings})
 
 
-@pytest.mark.slow
 def test_t_effect_se_and_df_equal_statsmodels(noise):
     cohort, table, values = noise
     result = study(cohort).test("y")
@@ -39,7 +40,6 @@ def test_a_factor_of_three_levels_gives_statsmodels_f(noise):
     assert (result.stat["left"][7], result.p["left"][7]) == pytest.approx((f, p), rel=1e-8)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("correction", CORRECTIONS)
 def test_negating_the_data_mirrors_every_table(noise, correction):
     cohort, table, values = noise
@@ -58,7 +58,6 @@ def test_fdr_equals_statsmodels(noise):
     np.testing.assert_allclose(result.p_corrected["left"], expected)
 
 
-@pytest.mark.slow
 def test_workers_and_spilling_change_nothing(noise, tmp_path):
     cohort, table, _ = noise
     rng = np.random.default_rng(1)
@@ -71,7 +70,6 @@ def test_workers_and_spilling_change_nothing(noise, tmp_path):
     np.testing.assert_array_equal(results[0].p_corrected["left"], results[1].p_corrected["left"])
 
 
-@pytest.mark.slow
 def test_missing_covariates_are_dropped_once_and_listed(noise):
     cohort, table, values = noise
     cohort.correct("s03", {"age": None})
@@ -83,7 +81,6 @@ def test_missing_covariates_are_dropped_once_and_listed(noise):
     assert "s03 (missing age)" in result.summary()
 
 
-@pytest.mark.slow
 def test_a_constant_point_is_masked(noise):
     cohort, table, values = noise
     values[:, 4] = 2.5
@@ -148,7 +145,6 @@ def test_partial_correlation_with_a_score(noise):
     assert result.df == 17
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("between", "sign"), [("group: a - b", 1), ("group: b - a", -1)])
 def test_difference_of_correlations_is_fishers_z(noise, between, sign):
     cohort, table, values = noise
@@ -160,7 +156,6 @@ def test_difference_of_correlations_is_fishers_z(noise, between, sign):
     assert result.stat["left"][3] == pytest.approx(sign * (z[0] - z[1]) / np.sqrt(2 / (10 - 4)))
 
 
-@pytest.mark.slow
 def test_two_measures_correlate_and_test_jointly(noise):
     from statsmodels.multivariate.manova import MANOVA
 
@@ -181,7 +176,6 @@ def test_two_measures_correlate_and_test_jointly(noise):
     )
 
 
-@pytest.mark.slow
 def test_a_map_correlates_with_itself_under_the_spin_test(noise):
     result = study(noise[0]).test("y")
     r, p = result.spin_test(result, permutations=99)
@@ -209,7 +203,6 @@ def families(noise):
     return cohort, trait.groupby(family).mean().to_numpy()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("correction", CORRECTIONS[:4])
 def test_an_outcome_keeps_families_whole_under_every_permutation_test(families, correction):
     cohort, means = families
@@ -219,7 +212,6 @@ def test_an_outcome_keeps_families_whole_under_every_permutation_test(families, 
     assert result.p_corrected["scan"][0] == pytest.approx(exact.pvalue)
 
 
-@pytest.mark.slow
 def test_a_correlation_does_not_take_relatives_as_independent(families):
     with pytest.raises(morpho.DesignError, match="blocks='family', whole_blocks=True"):
         study(families[0], "age + (1 | family)", None).correlate("y", "trait")
@@ -233,7 +225,6 @@ def test_between_must_be_a_difference(noise, between):
         study(noise[0], "age", None).correlate("y", "score", between=between)
 
 
-@pytest.mark.slow
 def test_measures_of_different_units_have_no_joint_effect(noise):
     cohort, table, values = noise
     add_values(cohort, "x", table["subject"], np.random.default_rng(2).normal(size=values.shape))
@@ -243,7 +234,6 @@ def test_measures_of_different_units_have_no_joint_effect(noise):
     assert "effect" not in joint.summary()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("contrast", "factor", "units"), [("dose", 1, "per unit of dose"), ("dose: 5 - 0", 5, "")]
 )
@@ -256,7 +246,6 @@ def test_an_effects_units_say_whether_it_is_a_slope(noise, contrast, factor, uni
     assert result.units == units
 
 
-@pytest.mark.slow
 def test_spilling_two_measures_changes_no_random_field(noise):
     cohort, table, _ = noise
     rng, results = np.random.default_rng(1), []

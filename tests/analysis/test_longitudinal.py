@@ -45,6 +45,7 @@ def test_a_mixed_model_equals_statsmodels(visits):
     assert "bootstrap" in result.method
 
 
+@pytest.mark.slow
 def test_one_slope_for_all_gets_a_warning(visits):
     study = morpho.Study(visits[0], "s", "years + (1 | subject)", "years", correction="fdr")
     assert any("one slope" in warning for warning in study.test("y").warnings)
@@ -111,6 +112,7 @@ def test_planted_atrophy_is_found_by_thickness_and_by_density(tmp_path):
     assert np.nanmedian(across.effect["left"]) > 0
 
 
+@pytest.mark.slow
 def test_one_slope_for_all_gets_a_warning_with_fixed_subjects_too(visits):
     study = morpho.Study(visits[0], "s", "subject + years", "years", correction="fdr")
     assert any("one slope" in warning for warning in study.test("y").warnings)

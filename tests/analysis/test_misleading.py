@@ -56,6 +56,7 @@ def test_sites_that_the_model_does_not_allow_for(sites, formula, settings, expec
     assert bool(message) == bool(expected)
 
 
+@pytest.mark.slow
 def test_a_contrast_between_a_few_random_sites_gets_the_remedy(sites):
     assert "the 3 sites are all that can be resampled" in said(sites, "tesla + (1 | site)", "tesla")
     assert not said(sites, "tesla + (1 | site)", "tesla", correction="fdr")
@@ -116,6 +117,7 @@ def test_the_remedy_gives_the_rate_of_ageing_across_random_sites(ageing, time):
     assert "sign flips of subjects" in result.method
 
 
+@pytest.mark.slow
 def test_two_visits_at_the_same_times_cannot_identify_a_random_slope(ageing):
     message = said(ageing.select("years < 1.5"), "years + (1 + years | subject)", "years")
     assert "cannot tell the variances of (1 + years | subject)" in message

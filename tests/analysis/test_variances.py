@@ -68,6 +68,7 @@ def test_a_study_that_fails_is_robust_and_says_why(cohort, tmp_path):
         assert "robust (HC2)" in text
 
 
+@pytest.mark.slow
 def test_the_scan_that_decides_it_is_named(cohort):
     result = study(cohort, "r", "age", None).correlate("noisy", "score")
     left = [

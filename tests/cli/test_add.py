@@ -46,6 +46,7 @@ def test_a_dry_run_or_a_mistyped_path_makes_no_store(folder):
     assert not Path("s.morpho").exists()
 
 
+@pytest.mark.slow
 def test_one_bad_scan_is_reported_once_and_loses_no_other(folder):
     pial = folder / "sub-002/surf/lh.pial"
     whole = pial.read_bytes()

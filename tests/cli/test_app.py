@@ -33,6 +33,7 @@ def test_version():
     assert run("--version").out == f"morpho {morpho.__version__}\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "expected"),
     [

@@ -15,6 +15,8 @@ from morpho.cli.commands import demo
 from morpho.cli.options import Computing, Inference, Series
 from tests.cli.running import refused, run
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"groups": {"control": 5, "patient": 5}, "resolution": 3, "thinning": 1.3, "radius": 35}
 SMALL |= {"parts": ["left"]}
 
@@ -34,7 +36,6 @@ def store(shown):
     return shlex.quote(str(shown[0] / "demo.morpho"))
 
 
-@pytest.mark.slow
 def test_the_demo_tells_the_whole_story(shown):
     folder, text = shown
     for phrase in (
@@ -64,7 +65,6 @@ def test_the_verdict_can_be_no(shown):
     assert demo.vbm_verdict(elsewhere, vbm).startswith("VBM: not found")
 
 
-@pytest.mark.slow
 def test_export_writes_each_result_once(store):
     lines = run(f"export {store} --out maps --sphere 1").out.splitlines()
     assert [line.partition(" (")[0] for line in lines] == [

@@ -241,6 +241,7 @@ def test_visits_named_after_their_scans_are_summarised_by_order(cohort):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("condition", "numbers"),
     [

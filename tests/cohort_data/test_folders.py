@@ -223,6 +223,7 @@ def test_freesurfers_longitudinal_runs_become_visits(cohort, tmp_path):
     assert cohort.add(tmp_path / "in/ann_1").changed == ["ann (1)"]  # its cross-sectional run
 
 
+@pytest.mark.slow
 def test_a_time_point_is_named_without_its_subject(cohort, tmp_path):
     folders.longitudinal_freesurfer(tmp_path / "in", level=2)
     shutil.rmtree(tmp_path / "in/bob_1.long.bob")

@@ -267,6 +267,7 @@ def test_a_table_of_scans_groups_them_under_their_people(cohort, oasis, options)
     assert cells(cohort, "subject", "visit", "years") == expected
 
 
+@pytest.mark.slow
 def test_scans_that_are_stored_as_subjects_get_their_rows_and_a_warning(cohort, oasis):
     cohort.add(oasis[0])
     with pytest.warns(MorphoWarning, match=r"regroup\(by='Subject ID'\)"):
@@ -283,6 +284,7 @@ def test_two_sites_subject_7_are_not_grouped(cohort, oasis):
     assert cohort.subjects == list(names)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "text",
     [
@@ -298,6 +300,7 @@ def test_numbers_that_happen_to_be_subjects_are_no_rivals(cohort, add, text):
     assert cells(cohort, "x")[:5] == [(11,), (12,), (13,), (14,), (None,)]
 
 
+@pytest.mark.slow
 def test_a_word_in_place_of_a_scans_id_leaves_the_row_out(cohort, add):
     names = [f"Pitt_005000{n}" for n in range(4)]
     rows = [f"{50 + n},{name},{n}\n" for n, name in enumerate([*names, *["no_filename"] * 2])]
@@ -307,6 +310,7 @@ def test_a_word_in_place_of_a_scans_id_leaves_the_row_out(cohort, add):
     assert cells(cohort, "x") == [(0,), (1,), (2,), (3,)]
 
 
+@pytest.mark.slow
 def test_oasis_3_names_each_session_after_its_subject(cohort, add):
     with_scans(cohort, [("sub-OAS30001", "ses-d0129"), ("sub-OAS30001", "ses-d0757")])
     add("MR ID,Subject,x\nOAS30001_MR_d0757,OAS30001,2\nOAS30001_MR_d0129,OAS30001,1\n")

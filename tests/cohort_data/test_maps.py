@@ -35,6 +35,7 @@ def volumes(*factors):
     }
 
 
+@pytest.mark.slow
 def test_both_hemispheres_come_in_one_file_or_array(cohort, tmp_path):
     both = np.array([noise(seed, 84) for seed in range(4)])
     both[:, 50] = np.nan
@@ -136,6 +137,7 @@ def test_maps_on_a_civet_scans_own_mesh_land_where_its_surfaces_do(cohort, tmp_p
         assert np.nanmean(np.abs(values[0] - 100 - z)) < 0.2  # chords of a coarse mesh
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sphere", "whose"),
     [

@@ -44,6 +44,7 @@ def test_a_pipelines_values_stand_beside_a_tables_own(cohort, tmp_path):
     assert state_of(cohort.path) == before
 
 
+@pytest.mark.slow
 def test_mixed_versions_are_told_when_they_come_about(cohort, tmp_path):
     cohort.add(stamped(tmp_path / "old", "6.0.0", "a", "b"))
     (note,) = cohort.add(stamped(tmp_path / "new", "8.0.0", "c")).notes
@@ -51,6 +52,7 @@ def test_mixed_versions_are_told_when_they_come_about(cohort, tmp_path):
     assert cohort.add(tmp_path / "new").notes == []
 
 
+@pytest.mark.slow
 def test_values_belong_to_the_surfaces_that_are_stored(cohort, tmp_path):
     cohort.add(stamped(tmp_path / "in", "6.0.0", "a"))
     shutil.rmtree(tmp_path / "in")
@@ -63,6 +65,7 @@ def test_values_belong_to_the_surfaces_that_are_stored(cohort, tmp_path):
     assert pd.isna(cohort.table.get("pipeline_icv", [None])[0])
 
 
+@pytest.mark.slow
 def test_session_folders_are_visits_under_any_of_their_names(cohort, tmp_path):
     folders.freesurfer(tmp_path / "in", ["sub-1_ses-a_run-1", "sub-1_ses-b"], 1, ["left"])
     cohort.add(tmp_path / "in", table("id x", ("sub-1_ses-a_run-1", 1), ("sub-1_ses-b", 2)))
@@ -107,6 +110,7 @@ def test_a_time_point_that_returns_under_another_base_is_refused(cohort, tmp_pat
     assert "would count twice" in cohort.add(tmp_path / "two").failed["new (I1)"]
 
 
+@pytest.mark.slow
 def test_fmripreps_affine_is_taken_unless_the_cohort_has_none(cohort, tmp_path):
     folders.bids(tmp_path / "in", level=1)
     cohort.add(tmp_path / "in/sub-01")
@@ -121,6 +125,7 @@ def test_fmripreps_affine_is_taken_unless_the_cohort_has_none(cohort, tmp_path):
     assert_allclose(fresh["sub-02"].scans[0].affine[:3, 3], [1, 2, -3])
 
 
+@pytest.mark.slow
 def test_cat12_brings_its_volumes_with_or_without_surfaces(cohort, tmp_path):
     folders.cat12(tmp_path / "in", level=2)
     with silence():

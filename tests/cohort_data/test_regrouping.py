@@ -21,6 +21,8 @@ from tests.cohort_data.support import (
     thickness_of,
 )
 
+pytestmark = pytest.mark.slow
+
 SESSIONS = {"sub-1_ses-1": 1.0, "sub-1_ses-2": 1.5, "sub-2_ses-1": 2.0, "sub-2_ses-2": 2.5}
 VISITS = {("a", "1"): 1.0, ("a", "2"): 2.5, ("b", "1"): 2.0, ("b", "2"): 1.5}
 SWAP = {("a", "2"): ("b", "2"), ("b", "2"): ("a", "2")}
@@ -72,7 +74,6 @@ def swapped(cohort):
     return cohort
 
 
-@pytest.mark.slow
 def test_names_point_at_the_doubt_and_regrouping_settles_it(apart):
     assert "a visit of sub-1: see cohort.regroup()" in flags_of(apart)["sub-1_ses-2", ""]
     with pytest.warns(MorphoWarning, match="its name is that of a visit"):
@@ -118,7 +119,6 @@ def test_a_column_names_the_people(cohort):
     assert flags_of(cohort) == {}
 
 
-@pytest.mark.slow
 def test_a_template_among_visits_is_flagged_until_it_is_excluded(apart):
     apart.add_scans([scan("sub-1", thickness=1.2)])
     apart.regroup()
@@ -140,7 +140,6 @@ def test_a_wrong_join_is_flagged_until_the_table_is_added_again(cohort):
     assert flags_of(cohort) == {}
 
 
-@pytest.mark.slow
 def test_swapped_scans_trade_places_and_the_rows_stay(swapped):
     template = swapped.model()._frame.template_key
     swapped.regroup(SWAP)
@@ -192,7 +191,6 @@ def test_what_cannot_be_moved_changes_nothing(swapped):
     assert state_of(swapped.path) == before
 
 
-@pytest.mark.slow
 def test_withdrawal_reaches_scans_under_their_old_names(apart):
     with pytest.warns(MorphoWarning):
         result = study_of(apart, formula="age", contrast="age").test("thickness")
@@ -220,7 +218,6 @@ def test_withdrawal_after_a_swap_takes_the_right_scans(swapped):
     assert swapped._archive.entries("scan") == []
 
 
-@pytest.mark.slow
 def test_a_store_of_the_first_release_is_regrouped_and_back(tmp_path):
     frozen = Path(__file__).parents[1] / "schema/frozen/format-1-current.morpho"
     cohort = morpho.Cohort.open(shutil.copytree(frozen, tmp_path / "old"))
@@ -237,7 +234,6 @@ def test_a_visit_cannot_take_a_place_twice(swapped):
         swapped.regroup({"a": "c", ("a", "1"): "d"})
 
 
-@pytest.mark.slow
 def test_rows_under_old_names_stay_with_their_person_through_a_later_swap(apart):
     apart.regroup()
     apart.regroup({("sub-1", "ses-2"): "sub-2", ("sub-2", "ses-2"): "sub-1"})

@@ -19,6 +19,7 @@ def states(cohort, **filters):
     return cohort.results(**filters)[["status", "reason"]].to_numpy().tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "reason"),
     [

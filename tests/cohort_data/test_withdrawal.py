@@ -252,6 +252,7 @@ def test_verify_names_the_changes_that_a_sync_conflict_lost(studied, tmp_path):
         morpho.Cohort.open(studied.path).withdraw("sub-00")
 
 
+@pytest.mark.slow
 def test_a_harmonization_with_a_site_of_their_own_goes_with_them(cohort):
     rng = np.random.default_rng(0)
     scans = [(f"s{i}", visit) for i in range(7) for visit in "12"]

@@ -65,6 +65,7 @@ def test_the_template_counts_each_subject_once(model, known):
         assert_allclose(model.template("whole", surface).coefficients, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_displacement_and_trajectory(model, known):
     cohort, shapes, people = known
     scan, own, mean = cohort["s3"].scans[0], shapes[3, 1], people[:, 1].mean(axis=0)
@@ -156,6 +157,7 @@ def test_procrustes_removes_every_affine_difference(tmp_path):
         cohort.model(space="pipeline")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Flagged scans")  # opposite bumps have one spectrum
 def test_procrustes_keeps_the_mean_size_and_what_is_not_affine(tmp_path):
     cohort = morpho.Cohort.open(tmp_path / "c", create=True)

@@ -18,6 +18,8 @@ from tests.common_space.faults import (
     with_sphere,
 )
 
+pytestmark = pytest.mark.slow
+
 SIMULATION = morpho.Simulation({"control": 13, "patient": 13}, resolution=3)
 
 
@@ -52,7 +54,6 @@ def mixed(tmp_path_factory, faulty, sound):
     return imported(tmp_path_factory.mktemp("mixed") / "c", faulty + sound, space="unknown")[0]
 
 
-@pytest.mark.slow
 def test_each_fault_is_named_at_import(tmp_path, faulty, sound):
     cohort = morpho.Cohort.open(tmp_path / "c", create=True)
     with pytest.warns(morpho.MorphoWarning, match="10 flagged for a look"):
@@ -64,7 +65,6 @@ def test_each_fault_is_named_at_import(tmp_path, faulty, sound):
     assert "15 mm" in report.flagged["shifted"]
 
 
-@pytest.mark.slow
 def test_each_fault_is_named_beside_the_others_and_no_sound_scan_is(mixed):
     found = flags_of(mixed)
     assert found.keys() == FAULTS.keys()
@@ -74,13 +74,11 @@ def test_each_fault_is_named_beside_the_others_and_no_sound_scan_is(mixed):
     assert table.loc["shifted", "affine_error"] == pytest.approx(15, abs=1)
 
 
-@pytest.mark.slow
 def test_procrustes_is_the_remedy_for_an_affine_alone(mixed):
     remaining = {name for name, (_, words) in FAULTS.items() if words != AFFINE}
     assert flags_of(mixed, space="procrustes").keys() == remaining
 
 
-@pytest.mark.slow
 def test_whatever_uses_a_flagged_scan_warns_until_it_is_excluded(tmp_path, sound):
     turned = with_sphere(sound[0], lambda points: points @ turn(25))
     cohort, report = imported(tmp_path / "c", [turned, *sound[1:7]])
@@ -99,7 +97,6 @@ def test_whatever_uses_a_flagged_scan_warns_until_it_is_excluded(tmp_path, sound
         assert not any("lagged" in each for each in study.test("thickness").warnings)
 
 
-@pytest.mark.slow
 def test_copies_odd_thickness_and_missing_parts(tmp_path, sound):
     half = replace(sound[1], subject="half", parts={"left": sound[1].parts["left"]}, cortex=None)
     thick = replace(thickened(sound[2], 1.7), subject="thick")
@@ -111,7 +108,6 @@ def test_copies_odd_thickness_and_missing_parts(tmp_path, sound):
     assert "mean thickness" in found["thick"]
 
 
-@pytest.mark.slow
 def test_the_figures_of_spheres(tmp_path):
     cohort = morpho.Cohort.open(tmp_path / "c", create=True)
     radii = np.array([48.0, 49, 53])
@@ -150,7 +146,6 @@ def test_flipped_triangles_name_their_scan(tmp_path):
         assert cohort.add(tmp_path / "fs").added == ["sub-001", "sub-002"]
 
 
-@pytest.mark.slow
 def test_the_real_subject_is_sound_until_it_is_spoilt(tmp_path, real_data, sound):
     folder = real_data / "aomic/freesurfer/sub-0001"
     real = morpho.Simulation({"control": 1}, anatomy=folder, resolution=4).scan(0)

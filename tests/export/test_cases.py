@@ -61,6 +61,7 @@ def test_each_new_vertex_holds_one_tested_point_whole(cohort, tmp_path):
     assert np.mean(p <= 0.05) == pytest.approx(result.significant()["left"].mean(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_cluster_that_a_coarse_sphere_misses_is_named(cohort, tmp_path):
     result = run(cohort).test("y")
     number = result.cluster_map()["left"][LONE]
@@ -155,6 +156,7 @@ def test_fsaverage5_is_refused_for_another_template(mirrored, tmp_path):
         mirrored.export(tmp_path, sphere="fsaverage5")
 
 
+@pytest.mark.slow
 def test_triangles_face_outward_on_a_mirrored_sphere(mirrored, tmp_path):
     mirrored.export(tmp_path)
     vertices, faces = nib.load(next(tmp_path.glob("*_pial.surf.gii"))).agg_data()

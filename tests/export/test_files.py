@@ -16,6 +16,8 @@ import morpho
 from morpho.mesh.icosphere import icosphere
 from tests.cohorts import CONTRAST, QUICK, simulated
 
+pytestmark = pytest.mark.slow
+
 DF = 12 - 3
 needs_workbench = pytest.mark.skipif(not shutil.which("wb_command"), reason="needs wb_command")
 
@@ -56,7 +58,6 @@ def workbench(*arguments):
     return subprocess.run(command, check=True, capture_output=True, text=True).stdout
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("part", "side"), [("left", "L"), ("right", "R")])
 def test_gifti_maps_hold_the_test_and_its_metadata(comparison, folder, part, side):
     gifti = nib.load(one(folder, f"*_hemi-{side}_tstat.func.gii"))
@@ -171,7 +172,6 @@ def test_nilearn_takes_both_kinds_of_result(comparison, folder):
         comparison.vbm.to_nibabel("p-corrected")
 
 
-@pytest.mark.slow
 def test_no_export_replaces_another(brains, comparison, folder, tmp_path):
     shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
     cohort, vbm = brains[0].cohort, comparison.vbm
@@ -186,7 +186,6 @@ def test_no_export_replaces_another(brains, comparison, folder, tmp_path):
     assert len(list(tmp_path.glob("*.json"))) == 3 + 4
 
 
-@pytest.mark.slow
 def test_a_correlation_gives_r_with_its_intent(brains, tmp_path):
     correlation = brains[0].correlate_density_thickness("distance")
     correlation.export(tmp_path)

@@ -21,6 +21,7 @@ def dense_fit(design, values, weights):
     return np.linalg.lstsq(design * root, values * root)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [0, 1, 2, 9, 20])
 @pytest.mark.parametrize("by_area", [True, False])
 def test_fit_matches_dense_least_squares(degree, by_area):

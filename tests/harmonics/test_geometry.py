@@ -76,6 +76,7 @@ def test_bending_energy_of_a_sphere_and_a_spheroid():
     assert found == pytest.approx(4 * willmore - 8 * np.pi, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_bending_energy_warns_of_a_crease():
     with pytest.warns(MorphoWarning, match="does not settle"):
         shape.bending_energy(linear_series(np.diag([1, 1, 1e-3])))

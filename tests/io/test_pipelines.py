@@ -241,6 +241,7 @@ def test_wrong_sources_say_what_was_needed(tmp_path):
             discover(source, layout)
 
 
+@pytest.mark.slow
 def test_help_lists_every_declared_pipeline_without_loading_numpy():
     script = (
         "import sys, morpho.cli as c; c.main(['add', '--help']); assert 'numpy' not in sys.modules"

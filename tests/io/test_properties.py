@@ -88,6 +88,7 @@ def test_a_damaged_surface_is_refused_or_is_a_valid_mesh(path, kind, changes):
         assert 0 <= faces.min() <= faces.max() < len(vertices)
 
 
+@pytest.mark.slow
 @seeded
 @given(st.sampled_from(list(samples.SURFACES)), st.floats(0, 0.97))
 def test_a_truncated_surface_is_refused(path, kind, share):
@@ -123,6 +124,7 @@ def test_a_damaged_table_is_refused_or_has_one_row_per_scan(path, data, changes)
         assert not frame.filter(["subject", "visit"]).duplicated().any()
 
 
+@pytest.mark.slow
 @seeded
 @given(
     st.lists(

@@ -64,6 +64,7 @@ def test_thickness_is_whole_up_to_the_edge_of_a_wall_or_a_lesion(lesioned, measu
     assert np.nanmax(np.abs(values - 2.5)) < tolerance
 
 
+@pytest.mark.slow
 def test_the_pial_surface_does_not_sink_toward_a_lesion(lesioned):
     values = study(lesioned, bandwidth=0.01).values("displacement")[1]["left"]
     assert np.array_equal(np.isnan(values[9]), WALL | LESION)
@@ -79,6 +80,7 @@ def test_scans_of_the_first_release_get_an_estimated_lift(tmp_path, monkeypatch)
     assert np.nanmax(np.abs(values - 2.5)) < 0.4
 
 
+@pytest.mark.slow
 def test_a_point_is_tested_on_the_scans_that_have_it(lesioned):
     result = study(lesioned).test("paired-thickness")
     values, point = study(lesioned).values("paired-thickness")[1]["left"], LESION.argmax()
@@ -114,6 +116,7 @@ def test_density_beside_a_lesion_is_that_of_the_other_scans(lesioned, options):
     assert np.nanmax(np.abs(values[9] - values[0])) < 0.15 * np.nanmax(values[0])
 
 
+@pytest.mark.slow
 def test_a_maps_zeros_are_missing_in_their_own_scan_alone(cohort):
     values = np.random.default_rng(0).normal(2.5, 0.1, (10, 162))
     values[:, :5], values[0, 5:20], values[:3, 20] = 0, 0, 0
@@ -140,6 +143,7 @@ def test_maps_of_mostly_zeros_are_refused_with_the_remedy(cohort):
         morpho.Study(cohort, "s").values("p")
 
 
+@pytest.mark.slow
 def test_voxels_outside_the_field_of_view_are_missing(cohort):
     volumes = np.random.default_rng(0).normal(0.6, 0.01, (10, 12, 12, 10)).astype("f4")
     volumes[9, :, :, :3] = 0

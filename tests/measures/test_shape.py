@@ -13,6 +13,8 @@ from morpho.mesh.basics import unit
 from morpho.mesh.icosphere import icosphere
 from tests.cohorts import CONTRAST, QUICK, shell, simulated
 
+pytestmark = pytest.mark.slow
+
 POINTS, FACES = icosphere(3)
 SCALES = np.array([0.8, 0.9, 1.3])  # their mean is 1
 
@@ -42,7 +44,6 @@ def everywhere(per_scan):
     return np.outer(per_scan, np.ones(len(POINTS)))
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Flagged scans")  # an affine that leaves size in looks failed
 @pytest.mark.parametrize("slide", [(0, 0, 0), (0.15, -0.1, 0.2)], ids=["", "reparameterised"])
 @pytest.mark.parametrize("affine", [np.eye(4), None], ids=["pipeline", "procrustes"])
@@ -87,7 +88,6 @@ def shells(tmp_path_factory):
     return exact(cohort, "group", "group: b - a"), radii, gaps
 
 
-@pytest.mark.slow
 def test_area_volume_and_displacement_of_shells(shells):
     study, radii, gaps = shells
     outer = radii + gaps
@@ -100,7 +100,6 @@ def test_area_volume_and_displacement_of_shells(shells):
     assert_allclose(vectors, (outer - outer.mean())[:, None, None] * POINTS.T, atol=1e-4)
 
 
-@pytest.mark.slow
 def test_a_change_of_volume_splits_into_area_and_thickness(shells):
     study, radii, gaps = shells
     contrast = np.repeat([-1, 1], 3) / 3
@@ -137,7 +136,6 @@ def expanded(tmp_path_factory):
     return simulated(path, 8, thinning=0, expansion=0.6, radius=40, parts=["left"])
 
 
-@pytest.mark.slow
 def test_a_planted_expansion_is_found(expanded):
     cohort, simulation = expanded
     study = morpho.Study(cohort, "s", "group", CONTRAST, bandwidth=0, **QUICK)
@@ -149,7 +147,6 @@ def test_a_planted_expansion_is_found(expanded):
     assert np.mean(result.effect["left"][planted == 1]) == pytest.approx(np.log(1.6), abs=0.08)
 
 
-@pytest.mark.slow
 def test_curvature_of_a_cortex_needs_a_bandwidth(expanded):
     sharp = morpho.Study(expanded[0], "sharp", "group", CONTRAST, **QUICK)
     with pytest.warns(morpho.MorphoWarning, match="not converged .* 0.002"):
@@ -174,7 +171,6 @@ def structures(tmp_path_factory):
     return exact(cohort, "group", "group: b - a"), vertices
 
 
-@pytest.mark.slow
 def test_hotelling_sees_a_slide_that_the_normal_misses(structures):
     study, vertices = structures
     pole = POINTS[:, 2].argmax()
@@ -188,7 +184,6 @@ def test_hotelling_sees_a_slide_that_the_normal_misses(structures):
         assert vector.p["whole"][point] == pytest.approx(test["Pr > F"], rel=1e-2)
 
 
-@pytest.mark.slow
 def test_one_surface_has_shape_but_no_thickness(structures):
     study, _ = structures
     peak = study.test("jacobian").peaks().iloc[0]

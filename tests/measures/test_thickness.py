@@ -16,6 +16,7 @@ def cohort(tmp_path):
     return morpho.Cohort.open(tmp_path / "c.morpho", create=True)
 
 
+@pytest.mark.slow
 def test_concentric_spheres_shrink_by_the_weight_of_degree_one(cohort):
     cohort.add_scan(
         "a", whole=shell(thickness=3, level=3), affine=np.diag([1.2, 1.2, 1.2, 1]), space="scaled"
@@ -40,6 +41,7 @@ def test_smoothing_the_map_is_heat_diffusion_at_that_width(cohort):
     np.testing.assert_allclose(smooth, expected, atol=0.003)
 
 
+@pytest.mark.slow
 def test_the_medial_wall_enters_no_map_smoothing_or_region(cohort):
     wall = icosphere(4)[0][:, 0] > 0.7
     cohort.add_scan("a", whole=shell(50, lambda _: np.where(wall, 0, 2.5), level=4))

@@ -58,12 +58,14 @@ def test_any_plane_of_the_sphere_can_be_the_mirror():
     assert_allclose(found, POINTS * [1, -1, 1] @ TURN, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_true_asymmetry_is_not_warped_away():
     left, right = hemispheres(POINTS @ MIRROR_X)
     right += 6 * POINTS * np.exp(8 * (POINTS[:, 1:2] - 1))
     assert_allclose(mirror_correspondence(left, right, FACES, POINTS), POINTS @ MIRROR_X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("turn", [np.eye(3), TURN])
 def test_spheres_that_do_not_mirror_are_warped_until_they_do(turn):
     left, right = hemispheres(swirled(POINTS @ turn, 0.1) @ MIRROR_X)
@@ -71,6 +73,7 @@ def test_spheres_that_do_not_mirror_are_warped_until_they_do(turn):
     assert degrees_between(swirled(found @ turn, 0.1) @ MIRROR_X, POINTS).mean() < 1.5
 
 
+@pytest.mark.slow
 def test_fsaverage_sulci_match_across_the_mirror():
     sides = []
     for white, faces, sphere, depth in map(fsaverage5, ("left", "right")):

@@ -25,6 +25,7 @@ def method(request):
     return request.param
 
 
+@pytest.mark.slow
 def test_harmonics_decay_as_on_the_true_sphere(method):
     points, faces = icosphere(4)
     degrees = np.array([0, 1, 3, 6, 10])
@@ -108,6 +109,7 @@ def test_the_heat_kernel_reports_the_width_of_its_impulse_response(sigma):
     assert fwhm < 0.9 * np.sqrt(8 * np.log(2) * 100) * sigma
 
 
+@pytest.mark.slow
 def test_a_series_cut_short_reports_its_true_width():
     pytest.importorskip("lapy")
     points, faces = icosphere(4)

@@ -73,6 +73,7 @@ def test_other_topologies_are_refused_with_their_euler_number(faces, count, faul
         parameterize(vertices, faces)
 
 
+@pytest.mark.slow
 def test_unfolding_moves_only_the_neighbourhood_of_a_tangle():
     points, faces = icosphere(4)
     sphere, patch = points.copy(), np.flatnonzero(points[:, 0] > 0.97)

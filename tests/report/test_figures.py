@@ -71,6 +71,7 @@ def test_a_map_with_nothing_significant_is_drawn_whole_and_says_so(planted):
     assert tinted(panels(figure)["Left, lateral"], "cool").any()
 
 
+@pytest.mark.slow
 def test_slices_put_the_left_on_the_left_whatever_the_voxel_order(imported):
     figure = imported[1]["gm"].plot(near=BLOB)
     for axes, place, letters in zip(
@@ -156,6 +157,7 @@ def egg():
     return morpho.WFSRepresentation.fit(surface, bandwidth=0.01, degree=16)
 
 
+@pytest.mark.slow
 def test_surfaces_share_a_scale_and_shrink_by_the_kernel(egg):
     wide, narrow = (
         np.ptp(np.nonzero(panels(figure)[f"bandwidth {t}, degree 16"][..., 3])[1])
@@ -179,6 +181,7 @@ def test_the_degree_figure_has_the_error_of_smoothing_an_ellipsoid(egg):
     assert "16 (fitted to" in egg._repr_html_()
 
 
+@pytest.mark.slow
 def test_plotting_leaves_the_user_s_settings_alone(egg):
     with mpl.rc_context({"font.size": 21, "text.usetex": True}):
         assert egg.plot("kernel")._repr_png_().startswith(b"\x89PNG")

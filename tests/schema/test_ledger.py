@@ -77,6 +77,7 @@ def test_the_table_has_the_columns_and_types_of_its_scans_values(replayed):
     assert table["empty"].isna().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frozen", [False, True])
 def test_the_collector_is_left_as_the_program_set_it(frozen):
     if frozen:

@@ -143,6 +143,7 @@ def test_dropout_is_for_good_and_at_the_stated_rate():
     assert (table.groupby("subject").cumcount() == table.years).all()
 
 
+@pytest.mark.slow
 def test_variation_has_the_documented_sizes():
     simulation = tiny({"all": 200}, thinning=0, visits=2, interval=10, parts="left", resolution=2)
     cortex, table = simulation.scan(0).cortex["left"], simulation.table[::2]

@@ -61,6 +61,7 @@ def test_workers_memory_and_storage_change_nothing(correction, tmp_path):
                 assert_array_equal(arrays[name], array, err_msg=name)
 
 
+@pytest.mark.slow
 def test_memory_grows_with_neither_permutations_nor_the_data():
     values = np.random.default_rng(0).standard_normal((400, 20_000), np.float32)
     model, domain = LinearModel(np.ones((400, 1)), [[1]]), plain.scattered(20_000)
@@ -143,6 +144,7 @@ def test_mismatched_inputs_are_refused():
         Domain.lattice(np.zeros((2, 2, 2), bool), (1, 1, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correction", ["permutation", "cluster", "tfce", "rft", "fdr"])
 @pytest.mark.parametrize("columns", [(3,), (1, 3)])
 def test_mixed_model_finds_a_planted_decline(correction, columns):

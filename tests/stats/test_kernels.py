@@ -40,6 +40,7 @@ def check(model, measures, refit):
 SHAPES = [(12, 1), (24, 64), (24, 150), (3000, 70)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("tested", [[1], [1, 2], [1, 2, 3]])
 def test_linear_heights_equal_a_refit(shape, tested):

@@ -68,6 +68,7 @@ def test_the_observed_map_is_close_to_the_models_and_mirrors_the_data():
     np.testing.assert_allclose(bootstrap_of(-values, *design).observed, -observed, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_family_wise_error_with_twelve_and_twelve_subjects():
     rng = np.random.default_rng(3)
     p = []

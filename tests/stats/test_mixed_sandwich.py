@@ -41,6 +41,7 @@ def test_an_f_test_of_mean_level_and_slope_is_hotellings():
     assert_allclose(stat, np.array(squares) * 13 / (2 * 14))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", [(3,), (1, 3)])
 def test_unequal_slopes_and_dropout_keep_the_error_rate(columns):
     rng = np.random.default_rng(2)
@@ -55,6 +56,7 @@ def test_unequal_slopes_and_dropout_keep_the_error_rate(columns):
     assert 0.025 < np.mean(checked.p < 0.05) < 0.07
 
 
+@pytest.mark.slow
 def test_most_studies_with_equal_variances_keep_the_models_own_errors():
     rng, inference, robust = np.random.default_rng(3), Inference("none", variance="auto"), []
     for _ in range(20):

@@ -68,6 +68,7 @@ def test_two_groups_by_every_split(region, correction, tail):
     assert "all 70 distinct permutations" in result.method
 
 
+@pytest.mark.slow
 def test_tfce_p_by_every_split():
     domain, matrix = plain.small_mesh(1), two_groups(2, 4)
     values = plain.smooth_noise(np.random.default_rng(2), 6, domain)
@@ -125,6 +126,7 @@ def test_paired_design_equals_sign_flips_of_differences():
     assert paired.details["relabellings"] == 128
 
 
+@pytest.mark.slow
 def test_hotelling_and_correlation_by_every_order():
     rng, domain = np.random.default_rng(7), plain.scattered(4)
     matrix, values = (

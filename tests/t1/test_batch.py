@@ -72,6 +72,7 @@ def test_a_finished_scan_is_made_again_only_on_request_or_if_it_is_damaged(raw, 
     assert notes.read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_a_stopped_scan_leaves_nothing_that_looks_finished(raw, tmp_path):
     image, out = next(raw(a="hang").rglob("*.gz")), tmp_path / "out"
     out.mkdir()
@@ -110,6 +111,7 @@ def test_memory_limits_the_scans_at_once():
         batch._scans_at_once(Resources.parse(2, "2GB"), 0.7)
 
 
+@pytest.mark.slow
 def test_the_command_reports_doubts_and_failures(raw, tmp_path, capsys):
     source, out = raw(a="odd", b="crash", c="fine"), tmp_path / "out"
     assert main(["reconstruct", str(source), "--out", str(out), "--subjects", "a", "sub-b"]) == 1
