@@ -280,6 +280,9 @@ def derived_name(
 ) -> str:
     """A word of the contrast, and a hash of the whole definition."""
     usual = Inference().settings() | Series().settings()  # so that a new flag renames nothing
+    # Nor does asking for what studies did before a setting existed, which keeps their ids.
+    earlier = {name: each.metadata["earlier"] for name, each in SETTINGS.items()}
+    settings = {n: v for n, v in settings.items() if n not in earlier or v != earlier[n]}
     texts = [_without_spacing(text or "") for text in (formula, contrast, select)]
     question = [
         *texts,

@@ -11,6 +11,7 @@ import pytest
 
 import morpho
 from morpho.cli.app import MODULES
+from morpho.cli.options import Inference, Series, derived_name
 from morpho.errors import command, command_line, option
 from tests.cli.running import QUESTION, refused, run
 
@@ -120,3 +121,10 @@ def test_new_copies_a_script_and_overwrites_nothing():
     assert Path("second.py").read_bytes() == (ROOT / "studies/spin_test.py").read_bytes()
     assert "in place of the module morpho" in refused("new spin_test morpho.py")
     assert "Did you mean 'longitudinal'?" in refused("new longitudnal")
+
+
+def test_equal_variances_keep_the_name_that_the_first_release_derived():
+    chosen = (
+        Inference(permutations=500, variance="equal").settings() | Series(sphere=["5"]).settings()
+    )
+    assert derived_name("group + age", "group: patient - control", None, chosen) == "group-214ac9"
