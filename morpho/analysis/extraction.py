@@ -36,9 +36,9 @@ class _Values:
         warn_of_doubts(self.frame, sample.rows, sample.request.maps)
         self.reader = measure._reader(self.frame, sample)
         fill_stages(context.archive, self.reader, sample.rows)
-        groups = measure._groups(sample) or [[i] for i in range(len(sample.rows))]
-        self._rows = [sample.rows[group[0]] for group in groups]
-        self.table = sample.table.iloc[[group[0] for group in groups]].reset_index(drop=True)
+        firsts = measure._firsts(sample)
+        self._rows = [sample.rows[i] for i in firsts]
+        self.table = sample.table.iloc[firsts].reset_index(drop=True)
 
     def reduced(self, reduce: Callable[[Floats], Any]) -> Floats:
         each = thread_map(lambda row: reduce(self.reader.read(row, self._index)), self._rows)

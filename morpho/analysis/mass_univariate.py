@@ -53,7 +53,7 @@ def map_result(
     if run.is_done():
         return run.key
     sample, archive = run.sample, run.archive
-    groups = measure._groups(sample) or [[i] for i in range(len(sample.rows))]
+    firsts = measure._firsts(sample)
     hypothesis = posed(run, measure, pose)
     inference = replace(inference_for(run, hypothesis), variance_floor=variance_floor)
     model = hypothesis.model.for_measures(measure.components)
@@ -68,7 +68,7 @@ def map_result(
     )
     reader = run.reader(measure)
     if hypothesis.averaged:
-        reader, groups = subject_means(reader, sample), by_subject(sample)
+        reader, firsts = subject_means(reader, sample), [each[0] for each in by_subject(sample)]
     if reader.support.kind == "scalar":  # one point has no clusters, and needs no correction
         resampled = inference.method.resampled
         inference = replace(inference, correction="permutation" if resampled else "none")
@@ -88,7 +88,7 @@ def map_result(
     ]
     basis += run.definition.additions().items()  # any of them may change the statistic
     levels = measure._levels if measure._widths else measure._scales
-    units = [sample.rows[group[0]] for group in groups]
+    units = [sample.rows[i] for i in firsts]
 
     def tested(inference: Inference) -> tuple[list[str], list[Field]]:
         settings = inference.settings()
@@ -150,8 +150,8 @@ def map_result(
 def posed(run: Run, measure: Measure, pose: Pose) -> Hypothesis:
     """The model, for a row to each value of the measure, and with the covariate that it brings."""
     sample, definition = run.sample, run.definition
-    firsts = [group[0] for group in measure._groups(sample) or []] or range(len(sample.rows))
-    table = sample.table.iloc[list(firsts)].reset_index(drop=True)
+    firsts = measure._firsts(sample)
+    table = sample.table.iloc[firsts].reset_index(drop=True)
     if measure._covariate is not None:
         reader, name = measure._covariate._reader(run.frame, sample), "scan_mean"
         fill_stages(run.archive, reader, sample.rows)

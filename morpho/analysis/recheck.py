@@ -22,8 +22,8 @@ def recheck(result: MapData) -> str | None:
     if "variance" in result.record.details:
         return None
     measure, sample, it = result.measure(), result.sample(), result.settings
-    firsts = [group[0] for group in measure._groups(sample) or []] or range(len(sample.rows))
-    table = sample.table.iloc[list(firsts)].reset_index(drop=True)
+    firsts = measure._firsts(sample)
+    table = sample.table.iloc[firsts].reset_index(drop=True)
     hypothesis = _pose(result.record.question)(it, measure, table)
     model = hypothesis.model.for_measures(measure.components)
     column = "subject" if hypothesis.paired else it.blocks

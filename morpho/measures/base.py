@@ -172,6 +172,10 @@ class Measure:
         """Where one value stands for several scans, their positions; it is read at the first."""
         return next((g for inner in self._inner if (g := inner._groups(sample)) is not None), None)
 
+    def _firsts(self, sample: Sample) -> list[int]:
+        """Positions of the scans at which it is read: each group's first, or else all."""
+        return [group[0] for group in self._groups(sample) or []] or list(range(len(sample.rows)))
+
     def _reader(self, frame: Frame, sample: Sample) -> Reader:
         raise InputError(
             f"{type(self).__name__} computes nothing. Subclass morpho.SurfaceMeasure and define "

@@ -133,8 +133,8 @@ class Harmonized(Derived):
         if self.keep is None:
             raise InputError(f"Say which effects to keep, as {option('keep', 'group + age')}.")
         inner, archive = self.measure._reader(frame, sample), frame.archive
-        firsts = [group[0] for group in self._groups(sample) or []] or range(len(sample.rows))
-        rows, table = [sample.rows[i] for i in firsts], sample.table.iloc[list(firsts)]
+        firsts = self._firsts(sample)
+        rows, table = [sample.rows[i] for i in firsts], sample.table.iloc[firsts]
         labels = pd.Series([level_label(site) for site in table[self.by].tolist()])
         key = self.fit or self._key(frame, sample)
         stored = read_harmonization(archive, key) if key in archive else None
